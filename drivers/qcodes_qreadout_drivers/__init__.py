@@ -1,0 +1,1 @@
+"""Simulated, replayed and real sources of records for `qcodes_qreadout`."""

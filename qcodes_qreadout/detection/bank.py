@@ -1,0 +1,205 @@
+"""A bank of hypotheses: the estimator-correlator's public face."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from qcodes_qreadout.detection import batches, estimates, paper, storage
+from qcodes_qreadout.detection.atomic import replacing
+from qcodes_qreadout.detection.decisions import Decisions, as_dataset, decide_whole
+from qcodes_qreadout.detection.detector import Detector
+from qcodes_qreadout.detection.engines.filtering import Likelihoods
+from qcodes_qreadout.detection.front_end import FrontEnd
+from qcodes_qreadout.detection.interval import Interval
+from qcodes_qreadout.detection.lazy import decide_lazily
+from qcodes_qreadout.detection.notices import warn_of_invalid
+from qcodes_qreadout.detection.populations import outcome_likelihoods, share_intervals
+from qcodes_qreadout.detection.stopping import checked_stop_error, decide_early
+from qcodes_qreadout.detection.stream import Stream
+from qcodes_qreadout.model.curve import as_list
+from qcodes_qreadout.model.hypothesis import Hypothesis
+from qcodes_qreadout.records import Records, TimeTags, checks
+from qcodes_qreadout.records.arrays import is_dask
+
+
+@dataclass(frozen=True, init=False)
+class Bank:
+    """Hypotheses about a shot, and the best possible decision between them.
+
+    A shot that holds a NaN or an infinity, or that no hypothesis allows, is invalid: it gets
+    decision -1 and NaN LLRs, with one warning for the batch.
+
+    Args:
+        hypotheses: Each has its own states, signal and rates; all Gaussian, or all Poisson.
+        front_end: What is done to raw records first.
+        dt: If given, records with another raw sample time, in s, are refused.
+    """
+
+    hypotheses: tuple[Hypothesis, ...]
+    front_end: FrontEnd | None
+    dt: float | None
+
+    def __init__(
+        self,
+        hypotheses: Iterable[Hypothesis],
+        front_end: FrontEnd | None = None,
+        dt: float | None = None,
+    ) -> None:
+        listed = tuple(as_list(hypotheses, "hypotheses"))
+        if not isinstance(front_end, FrontEnd | None):
+            raise ValueError(f"front_end must be a FrontEnd or None, got {front_end!r:.80}.")
+        dt = None if dt is None else checks.seconds(dt, "dt")
+        detector = Detector(listed, front_end, dt)
+        vars(self).update(hypotheses=listed, front_end=front_end, dt=dt, _detector=detector)
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' names, in order of first appearance."""
+        return detector_of(self).outcomes
+
+    def __getitem__(self, name: str) -> Hypothesis:
+        for hypothesis in self.hypotheses:
+            if hypothesis.name == name:
+                return hypothesis
+        names = [hypothesis.name for hypothesis in self.hypotheses]
+        raise KeyError(f"No hypothesis is named {name!r}. The names are {names!s:.200}.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bank, (self.hypotheses, self.front_end, self.dt)
+
+    def llr(self, records: Records, method: str = "auto") -> NDArray[np.float64]:
+        """Return the natural log of each likelihood over the first hypothesis's.
+
+        Args:
+            records: Raw records.
+            method: `"auto"`, the most accurate and the fastest; or one of the paper's formulas:
+                `"split-step"`, `"correlator"` or `"closed-form"`.
+
+        Returns:
+            Shape (shots, hypotheses). Priors play no part.
+        """
+        detector = detector_of(self)
+        paper.check_method(detector, records, method)
+        detector.check(records)
+        ratios = np.empty((len(records), len(self.hypotheses)))
+
+        def deliver(shots: slice, found: Likelihoods) -> None:
+            ratios[shots] = found.ratios()
+
+        if method in ("auto", "split-step") or isinstance(records, TimeTags):
+            engine = detector.engine(records, split_step=method == "split-step")
+            batches.score(engine, detector.front_end, records, deliver)
+        else:
+            paper.score(detector, records, method, deliver)
+        warn_of_invalid(~np.isnan(ratios[:, 0]))
+        return ratios
+
+    def decide(self, records: Records, stop_error: float | None = None) -> xr.Dataset:
+        """Decide each shot's outcome.
+
+        Args:
+            records: Raw records. If they hold a Dask array, the result is lazy.
+            stop_error: If given, each shot ends after the first sample at which one minus its
+                largest posterior is at most this.
+
+        Returns:
+            A Dataset over `shot` and `outcome`, with `decision` (an index into `outcomes`: the
+            largest posterior, the lowest index on a tie), `llr` (against the first outcome),
+            `posterior` and `valid`. With `stop_error` also `stop_time`, in s from the trigger.
+        """
+        error = None if stop_error is None else checked_stop_error(stop_error)
+        detector_of(self).check(records, causal=error is not None)
+        if not isinstance(records, TimeTags) and is_dask(records.values):
+            decide = partial(decide_checked, self, stop_error=error)
+            return decide_lazily(decide, self.outcomes, records, error is not None)
+        result = decide_checked(self, records, error)
+        warn_of_invalid(result.decision >= 0)
+        return as_dataset(self.outcomes, *result)
+
+    def estimate(
+        self, records: Records, dt: float | None = None, *, max_bytes: float = 4e9
+    ) -> xr.Dataset:
+        """Follow each hypothesis through each shot.
+
+        Args:
+            records: Raw records.
+            dt: For time tags only, the step of the time axis in s.
+            max_bytes: A larger result is refused before any work is done.
+
+        Returns:
+            A Dataset over `shot`, `hypothesis` and `time`, the start of each sample in s from
+            the trigger. `signal` is the level, or the intensity in 1/s, that is expected from
+            the earlier samples alone. `llr` is the running value after that sample.
+        """
+        detector_of(self).check(records, causal=True)
+        return estimates.estimate(detector_of(self), records, dt, max_bytes)
+
+    def populations(self, records: Records) -> dict[str, Interval]:
+        """Return the maximum-likelihood share of each outcome among the valid shots.
+
+        Unlike a count of decisions, it is not biased by readout errors. The outcomes' priors
+        play no part. With no valid shot, every value is NaN.
+        """
+        detector_of(self).check(records)
+        likelihoods = outcome_likelihoods(detector_of(self), records)
+        valid = ~np.isnan(likelihoods[:, 0])
+        warn_of_invalid(valid)
+        return dict(zip(self.outcomes, share_intervals(likelihoods[valid]), strict=True))
+
+    def stream(self, shots: int = 1) -> Stream:
+        """Return a `Stream` that takes so many shots, one stretch of time after another."""
+        return Stream(detector_of(self), shots)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the bank as versioned JSON. The file appears whole or not at all."""
+        text = storage.dumps(to_document(self))
+        if len(text) > storage.MAX_BYTES:
+            raise ValueError(
+                f"This bank takes {len(text) >> 20} MB, and the limit for a file is"
+                f" {storage.MAX_BYTES >> 20} MB. Use fewer hypotheses, or fewer points in curves."
+            )
+        with replacing(path) as draft:
+            draft.write_bytes(text.encode("ascii"))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Bank":
+        """Read a bank that `save` wrote."""
+        try:
+            return from_document(storage.read_document(path))
+        except ValueError as error:
+            raise ValueError(f"Cannot load a bank from {path}: {error}") from None
+
+
+def detector_of(bank: Bank) -> Detector:
+    """Return the bank's inner state. Anything but a bank is refused."""
+    if not isinstance(bank, Bank):
+        raise ValueError(
+            f"Expected a Bank, got {type(bank).__name__}. Use qubit(), Bank.load(path) or"
+            " calibration.bank."
+        )
+    detector: Detector = vars(bank)["_detector"]
+    return detector
+
+
+def decide_checked(bank: Bank, records: Records, stop_error: float | None) -> Decisions:
+    """Decide records that have been checked, with no warning and no Dataset."""
+    detector = detector_of(bank)
+    if stop_error is None:
+        return decide_whole(detector, records, detector.pooling)
+    return decide_early(detector, records, stop_error)
+
+
+def to_document(bank: Bank) -> dict[str, Any]:
+    """Return what `Bank.save` writes, as plain data."""
+    return storage.encode(bank.hypotheses, bank.front_end, bank.dt)
+
+
+def from_document(document: Any) -> Bank:
+    """Return the bank that `to_document` described."""
+    return Bank(*storage.decode(document))

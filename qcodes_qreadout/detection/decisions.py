@@ -1,0 +1,66 @@
+"""Decisions, and the Dataset that holds them."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from qcodes_qreadout.detection import batches
+from qcodes_qreadout.detection.detector import Detector, Pooling
+from qcodes_qreadout.detection.engines.filtering import Likelihoods
+from qcodes_qreadout.detection.engines.means import Floats
+from qcodes_qreadout.kernels import decisions as kernels
+from qcodes_qreadout.records import Records
+
+
+class Decisions(NamedTuple):
+    """The arrays of `Bank.decide`."""
+
+    decision: NDArray[np.int64]  # (shots,)
+    llr: Floats  # (shots, outcomes)
+    posterior: Floats  # (shots, outcomes)
+    stop_time: Floats | None = None  # (shots,)
+
+    @classmethod
+    def empty(cls, shots: int, outcomes: int) -> "Decisions":
+        """Return room for so many shots."""
+        return cls(np.empty(shots, np.int64), *np.empty((2, shots, outcomes)))
+
+    def fill(self, shots: slice, logs: Floats, pooling: Pooling) -> None:
+        """Decide these shots from their log-likelihoods, shape (shots, hypotheses)."""
+        kernels.decide(logs, *pooling, self.decision[shots], self.llr[shots], self.posterior[shots])
+
+
+def decide_whole(detector: Detector, records: Records, pooling: Pooling) -> Decisions:
+    """Decide checked records from all of their samples."""
+    result = Decisions.empty(len(records), len(detector.outcomes))
+
+    def deliver(shots: slice, found: Likelihoods) -> None:
+        result.fill(shots, found.logs, pooling)
+
+    batches.score(detector.engine(records), detector.front_end, records, deliver)
+    return result
+
+
+@lru_cache(maxsize=16)
+def _coordinates(outcomes: tuple[str, ...]) -> xr.Coordinates:
+    return xr.Coordinates({"outcome": list(outcomes)})
+
+
+def as_dataset(
+    outcomes: Sequence[str], decision: Any, llr: Any, posterior: Any, stop_time: Any = None
+) -> xr.Dataset:
+    """Label the fields of `Decisions`, which may also be Dask arrays."""
+    both = "shot", "outcome"
+    variables = {
+        "decision": xr.Variable(("shot",), decision, fastpath=True),
+        "llr": xr.Variable(both, llr, fastpath=True),
+        "posterior": xr.Variable(both, posterior, fastpath=True),
+        "valid": xr.Variable(("shot",), decision >= 0, fastpath=True),
+    }
+    if stop_time is not None:
+        variables["stop_time"] = xr.Variable(("shot",), stop_time, {"units": "s"}, fastpath=True)
+    return xr.Dataset(variables, _coordinates(tuple(outcomes)))

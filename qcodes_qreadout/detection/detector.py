@@ -1,0 +1,180 @@
+"""A bank's hypotheses, checked against each other and against records."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_qreadout.detection.engines.base import Engine
+from qcodes_qreadout.detection.engines.counts import CountEngine
+from qcodes_qreadout.detection.engines.means import Floats
+from qcodes_qreadout.detection.engines.tags import TagEngine
+from qcodes_qreadout.detection.engines.traces import TraceEngine
+from qcodes_qreadout.detection.front_end import (
+    FrontEnd,
+    baseline_samples,
+    window_samples,
+    window_times,
+)
+from qcodes_qreadout.detection.notices import warn
+from qcodes_qreadout.model.hypothesis import Hypothesis
+from qcodes_qreadout.model.signals import Gaussian, is_iq
+from qcodes_qreadout.records import Counts, Records, TimeTags, Traces
+from qcodes_qreadout.records.timing import same_dt
+
+MAX_HYPOTHESES = 10_000
+
+_HARMLESS_BASELINE = 0.1  # The share by which a baseline may raise the LLRs' variance unmentioned.
+
+
+class Pooling(NamedTuple):
+    """How hypotheses make up outcomes, as the decision kernels take it."""
+
+    outcome_of: NDArray[np.int64]  # (hypotheses,)
+    log_weights: Floats  # (hypotheses,): each one's share of its outcome.
+    log_priors: Floats  # (outcomes,)
+
+
+class Detector:
+    """What a `Bank` knows, and the engines that it has made so far."""
+
+    def __init__(
+        self, hypotheses: Sequence[Hypothesis], front_end: FrontEnd | None, dt: float | None
+    ) -> None:
+        self.hypotheses, self.front_end, self.dt = hypotheses, front_end or FrontEnd(), dt
+        _check_hypotheses(hypotheses)
+        self.signals = {id(h.signal): h.signal for h in hypotheses}.values()
+        self.gaussian = isinstance(hypotheses[0].signal, Gaussian)
+        mixes = self.front_end.frequency is not None
+        self.iq = mixes or any(map(is_iq, self.signals))
+        if not self.gaussian and (mixes or self.front_end.baseline):
+            raise ValueError(
+                f"Photons take no baseline or frequency, got {front_end}. Leave them out, and put"
+                " the background in the intensities."
+            )
+        places = {name: k for k, name in enumerate(dict.fromkeys(h.outcome for h in hypotheses))}
+        self.outcomes = tuple(places)
+        outcome_of = np.array([places[h.outcome] for h in hypotheses], np.int64)
+        priors = np.array([h.prior for h in hypotheses])
+        self.priors = priors / priors.sum()
+        totals = np.bincount(outcome_of, self.priors)
+        weights = np.where(totals[outcome_of] > 0, self.priors, 1)
+        weights /= np.bincount(outcome_of, weights)[outcome_of]
+        with np.errstate(divide="ignore"):
+            self.pooling = Pooling(outcome_of, np.log(weights), np.log(totals))
+        self._engines: dict[tuple[float | None, bool], Engine] = {}
+
+    def engine(self, records: Records, split_step: bool = False) -> Engine:
+        """Return the engine for records that have passed `check_kind`."""
+        dt = None if isinstance(records, TimeTags) else records.dt * self.front_end.decimate
+        engine = self._engines.get((dt, split_step))
+        if engine is None:
+            if dt is None:
+                engine = TagEngine(self.hypotheses)
+            elif self.gaussian:
+                engine = TraceEngine(self.hypotheses, dt, self.iq, split_step)
+            else:
+                engine = CountEngine(self.hypotheses, dt, split_step)
+            self._engines = dict(list(self._engines.items())[-1:]) | {(dt, split_step): engine}
+        return engine
+
+    def check(self, records: Records, causal: bool = False) -> None:
+        """Raise unless these whole shots suit the bank. `causal` is for running results."""
+        self.check_kind(records)
+        if isinstance(records, TimeTags):
+            window_times(self.front_end, records.duration)
+        elif records.values.shape[1]:
+            self.check_baseline(records.dt, records.values.shape[1], causal)
+
+    def check_kind(self, records: Records) -> None:
+        """Raise unless the records are of the kind and the rate that the bank describes."""
+        if not isinstance(records, Traces | Counts | TimeTags):
+            raise ValueError(
+                f"Expected Traces, Counts or TimeTags, got {type(records).__name__}. Wrap an"
+                " array as Traces(values, dt) or Counts(values, dt)."
+            )
+        if self.gaussian != isinstance(records, Traces):
+            model, cure = (
+                ("Gaussian", "Traces") if self.gaussian else ("Poisson", "Counts or TimeTags")
+            )
+            raise ValueError(
+                f"This bank's signal is {model}, but the records are {type(records).__name__}."
+                f" Pass {cure}, or use a bank with the other kind of signal."
+            )
+        if isinstance(records, Traces) and self.front_end.frequency is None and len(records):
+            if self.iq and records.values.dtype.kind != "c":
+                raise ValueError(
+                    "This bank's levels are complex, but the traces are real. Pass I + 1j * Q,"
+                    " or give the bank FrontEnd(frequency=...) to mix a carrier down."
+                )
+            if not self.iq and records.values.dtype.kind == "c":
+                raise ValueError(
+                    "The traces are complex, but this bank's levels are real. Pass one"
+                    " quadrature, or write the levels as complex numbers, such as [0j, 1 + 0j]."
+                )
+        if not isinstance(records, TimeTags):
+            self.check_dt(records.dt)
+
+    def check_dt(self, dt: float) -> None:
+        """Raise unless the bank holds for raw samples of `dt` seconds."""
+        if self.dt is not None and not same_dt(dt, self.dt):
+            raise ValueError(
+                f"The records have dt={dt} s, but this bank was made for dt={self.dt} s. Sample"
+                " at that rate, or calibrate again."
+            )
+        for signal in self.signals:
+            own = signal.noise.dt if isinstance(signal, Gaussian) and signal.noise else None
+            if own is not None and not same_dt(dt * self.front_end.decimate, own):
+                raise ValueError(
+                    f"This bank's noise model holds for samples of {own} s after the front end,"
+                    f" but dt={dt} s and decimate={self.front_end.decimate} give others. Sample"
+                    " at its rate, or calibrate again."
+                )
+
+    def check_baseline(self, dt: float, samples: int | None, causal: bool) -> None:
+        """Check that window and baseline fit, and warn if the baseline's noise matters."""
+        window = window_samples(self.front_end, dt, samples)
+        baseline = baseline_samples(self.front_end, dt, samples)
+        if causal and baseline.stop > window.start:
+            raise ValueError(
+                f"baseline={self.front_end.baseline} s ends after the window starts. Streaming,"
+                " estimates and early stopping cannot look ahead: start the window later."
+            )
+        if self.ignores_baseline_noise() and len(window) > _HARMLESS_BASELINE * len(baseline):
+            endless = samples is None and len(window) > 2**60
+            factor = "" if endless else f" up to {1 + len(window) / len(baseline):.3g} times"
+            warn(
+                f"The noise of the baseline's {len(baseline)} samples shifts each shot as a whole."
+                f" This bank ignores that, so its LLRs are{factor} overconfident. Use calibrate(),"
+                " which models it, or a baseline ten times as long as the window."
+            )
+
+    def ignores_baseline_noise(self) -> bool:
+        """Return whether a baseline shifts the signal in a way that no offsets describe."""
+        if not self.front_end.baseline or self.front_end.frequency:
+            return False  # Mixing down removes a constant shift.
+        return not any(
+            isinstance(s, Gaussian) and s.noise and s.noise.offsets for s in self.signals
+        )
+
+
+def _check_hypotheses(hypotheses: Sequence[Hypothesis]) -> None:
+    if not 1 <= len(hypotheses) <= MAX_HYPOTHESES:
+        raise ValueError(
+            f"A bank holds 1 to {MAX_HYPOTHESES:,} hypotheses, got {len(hypotheses):,}."
+        )
+    for hypothesis in hypotheses:
+        if not isinstance(hypothesis, Hypothesis):
+            raise ValueError(f"A bank holds Hypothesis objects, got {hypothesis!r:.80}.")
+    name, uses = Counter(h.name for h in hypotheses).most_common(1)[0]
+    if uses > 1:
+        raise ValueError(
+            f"The name {name!r} is used by {uses} hypotheses. Give each its own; to report them"
+            " as one, give them the same outcome."
+        )
+    if len({type(h.signal) for h in hypotheses}) > 1:
+        raise ValueError("A bank cannot mix Gaussian and Poisson signals. Make one bank for each.")
+    if not 0 < sum(h.prior for h in hypotheses) < np.inf:
+        raise ValueError("The priors must have a finite sum above zero. Give one a prior of 1.")

@@ -1,0 +1,1 @@
+"""Hypotheses turned into the kernels' tables, for each kind of record."""

@@ -1,0 +1,92 @@
+"""The front end's loop: scale, mix down and sum blocks of samples."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_qreadout.kernels.compiling import kernel
+from qcodes_qreadout.kernels.lanes import LANES, doubles_at, fma, load, moved, splat, store
+from qcodes_qreadout.kernels.tiles import (
+    STAGING,
+    Bytes,
+    Floats,
+    aligned,
+    as_bytes,
+    gather,
+    load_columns,
+    scatter,
+)
+
+_BLOCK = 64
+
+
+def sum_blocks(
+    values: NDArray[Any],
+    scale: float,
+    weights: NDArray[np.complex128],
+    size: int,
+    filled: int,
+    state: NDArray[np.complex128],
+    iq: bool,
+) -> NDArray[Any]:
+    """Return the sums of `(scale * values + bias) * weights` over blocks of `size` samples.
+
+    Args:
+        values: Shape (shots, samples).
+        scale: Multiplies the values.
+        weights: Shape (samples,), or (1,) for all samples.
+        size: Samples in a block.
+        filled: Samples that the unfinished block already holds.
+        state: Shape (shots, 2): each shot's bias, and the sum of its unfinished block, which
+            is updated in place.
+        iq: Whether the result is complex. Otherwise it is the real part.
+
+    Returns:
+        Shape (shots, blocks finished).
+    """
+    raw, width = as_bytes(values)
+    out = np.empty((len(values), (filled + values.shape[1]) // size), complex if iq else float)
+    scratch = np.empty((STAGING + 4 * _BLOCK + 2 * LANES) * LANES)
+    pairs, flat = values.dtype.kind == "c", out.view(float)
+    _sum_blocks(raw, width, pairs, scale, weights, size, filled, state, iq, flat, scratch)
+    return out
+
+
+@kernel
+def _sum_blocks(
+    raw: Bytes, width: int, pairs: bool, scale: float, weights: NDArray[np.complex128], size: int,
+    filled: int, state: NDArray[np.complex128], iq: bool, out: Floats, scratch: Floats,
+) -> None:  # fmt: skip
+    inputs, outputs = 2 if pairs else 1, 2 if iq else 1
+    samples, step = raw.shape[1] // (width * inputs), 2 if len(weights) > 1 else 0
+    staging = aligned(scratch)
+    signal = staging + 64 * STAGING
+    columns, sums = doubles_at(signal), doubles_at(signal + 64 * (2 * _BLOCK + LANES))
+    for shot in range(0, len(raw), LANES):
+        rows = min(LANES, len(raw) - shot)
+        saved = moved(doubles_at(state.ctypes.data), 4 * shot)
+        gather(saved, np.int64(4), rows, np.int64(4), sums)
+        bias_x, bias_y, real, imag = load(sums, 0), load(sums, 1), load(sums, 2), load(sums, 3)
+        target, wanted = moved(doubles_at(out.ctypes.data), shot * out.shape[1]), size - filled
+        for start in range(0, samples, _BLOCK):
+            count, done = min(_BLOCK, samples - start), 0
+            first = np.int64(raw.ctypes.data) + shot * raw.strides[0] + start * inputs * width
+            load_columns(first, raw.strides[0], rows, width, count * inputs, signal, staging)
+            for k in range(count):
+                weight = moved(doubles_at(weights.ctypes.data), (start + k) * step)
+                x = fma(load(columns, k * inputs), scale, bias_x)
+                real, imag = fma(x, weight[0], real), fma(x, weight[1], imag)
+                if pairs:
+                    y = fma(load(columns, 2 * k + 1), scale, bias_y)
+                    real, imag = fma(y, -weight[1], real), fma(y, weight[0], imag)
+                wanted -= 1
+                if wanted == 0:
+                    store(sums, done, real)
+                    store(sums, done + 1, imag)
+                    real, imag, wanted, done = splat(0.0), splat(0.0), size, done + outputs
+            scatter(sums, target, out.shape[1], rows, done)
+            target = moved(target, done)
+        store(sums, 0, real)
+        store(sums, 1, imag)
+        scatter(sums, moved(saved, 2), np.int64(4), rows, np.int64(2))
