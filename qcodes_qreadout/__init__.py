@@ -1,10 +1,84 @@
-"""Optimal single-shot qubit readout for QCoDeS."""
+"""Optimal single-shot qubit readout for QCoDeS. Only what `__all__` lists is public."""
+
+import importlib
+from typing import TYPE_CHECKING
 
 from qcodes_qreadout._version import __version__
 from qcodes_qreadout.detection.bank import Bank
 from qcodes_qreadout.detection.front_end import FrontEnd
+from qcodes_qreadout.detection.grid import ParameterGrid
 from qcodes_qreadout.detection.interval import Interval
+from qcodes_qreadout.detection.prediction import matched_filter_error, predict_error
 from qcodes_qreadout.detection.presets import elzerman, qubit
 from qcodes_qreadout.detection.threads import set_threads
+from qcodes_qreadout.detection.warm_up import warm_up
 from qcodes_qreadout.model import Curve, Gaussian, Hypothesis, NoiseModel, Poisson, simulate
 from qcodes_qreadout.records import Counts, TimeTags, Traces
+
+__all__ = [
+    "Bank",
+    "Calibration",
+    "Counts",
+    "Curve",
+    "FrontEnd",
+    "Gaussian",
+    "Hypothesis",
+    "Interval",
+    "NoiseModel",
+    "OptimalReadout",
+    "ParameterGrid",
+    "Poisson",
+    "RecordSource",
+    "TimeTags",
+    "Traces",
+    "__version__",
+    "bank_from_run",
+    "calibrate",
+    "elzerman",
+    "evaluate",
+    "fit",
+    "matched_filter_error",
+    "plot_shot",
+    "predict_error",
+    "qubit",
+    "read",
+    "set_threads",
+    "simulate",
+    "together",
+    "warm_up",
+]
+
+# These load on first use, because they bring in QCoDeS, matplotlib or much of SciPy.
+_MODULE_OF = {
+    "Calibration": "calibration.report",
+    "OptimalReadout": "instrument.readout",
+    "RecordSource": "instrument.source",
+    "bank_from_run": "files.runs",
+    "calibrate": "calibration.api",
+    "evaluate": "calibration.evaluation",
+    "fit": "calibration.api",
+    "plot_shot": "plots.shot",
+    "read": "files.reading",
+    "together": "instrument.outputs",
+}
+
+if TYPE_CHECKING:
+    from qcodes_qreadout.calibration.api import calibrate, fit
+    from qcodes_qreadout.calibration.evaluation import evaluate
+    from qcodes_qreadout.calibration.report import Calibration
+    from qcodes_qreadout.files.reading import read
+    from qcodes_qreadout.files.runs import bank_from_run
+    from qcodes_qreadout.instrument.outputs import together
+    from qcodes_qreadout.instrument.readout import OptimalReadout
+    from qcodes_qreadout.instrument.source import RecordSource
+    from qcodes_qreadout.plots.shot import plot_shot
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{__name__}.{_MODULE_OF[name]}")
+        return globals().setdefault(name, getattr(module, name))
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -17,3 +17,21 @@ def shared():
     if not (folder / "reference").is_dir():
         pytest.skip("../shared is absent")
     return folder
+
+
+@pytest.fixture
+def lab(tmp_path):
+    """A fresh QCoDeS database and experiment. Instruments are closed afterwards."""
+    import qcodes as qc
+    from qcodes.dataset import initialise_or_create_database_at, load_or_create_experiment
+    from qcodes.instrument import Instrument
+    from qcodes.station import Station
+
+    before = qc.config.core.db_location
+    initialise_or_create_database_at(tmp_path / "lab.db")
+    experiment = load_or_create_experiment("test", "simulated")
+    yield experiment
+    Instrument.close_all()
+    Station.default = None
+    experiment.conn.close()
+    qc.config.core.db_location = before

@@ -187,6 +187,14 @@ def detector_of(bank: Bank) -> Detector:
     return detector
 
 
+def as_bank(bank: Bank | str | os.PathLike[str]) -> Bank:
+    """Return a bank, which is loaded if it is given as a path."""
+    if isinstance(bank, str | os.PathLike):
+        return Bank.load(bank)
+    detector_of(bank)
+    return bank
+
+
 def decide_checked(bank: Bank, records: Records, stop_error: float | None) -> Decisions:
     """Decide records that have been checked, with no warning and no Dataset."""
     detector = detector_of(bank)

@@ -89,3 +89,10 @@ def as_list(values: Any, name: str) -> list[Any]:
 def at(quantity: Level, times: ArrayLike) -> NDArray[Any]:
     """Return a number's or a Curve's values at `times` in s."""
     return quantity(times) if isinstance(quantity, Curve) else np.full(np.shape(times), quantity)
+
+
+def scaled(quantity: Level, factor: complex) -> Any:
+    """Return a number or a Curve times `factor`."""
+    if isinstance(quantity, Curve):
+        return Curve(quantity.times, quantity.values * factor)
+    return quantity * factor

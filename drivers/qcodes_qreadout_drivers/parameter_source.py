@@ -1,0 +1,71 @@
+"""Any QCoDeS parameter as a source."""
+
+from typing import Any, Unpack
+
+import numpy as np
+from qcodes.instrument import InstrumentBaseKWArgs
+from qcodes.parameters import ArrayParameter, ParameterBase
+from qcodes.validators import Arrays
+
+from qcodes_qreadout import Counts, Traces
+from qcodes_qreadout.records.checks import seconds
+from qcodes_qreadout_drivers.virtual import VirtualSource
+
+_KINDS: dict[str, type[Traces | Counts]] = {"traces": Traces, "counts": Counts}
+
+
+class ParameterSource(VirtualSource):
+    """Reads a parameter that returns an array of shape (shots, samples), once for each batch.
+
+    Args:
+        name: The instrument's name.
+        parameter: Reading it must acquire new shots. One dimension is one shot.
+        dt: Sample time in s, or a parameter that gives it.
+        kind: `"traces"` or `"counts"`.
+        shape: `(shots, samples)`, so that datasets know it in advance. It is not needed if the
+            parameter declares its shape, as a `ParameterWithSetpoints` does.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        parameter: ParameterBase,
+        dt: float | ParameterBase,
+        kind: str = "traces",
+        shape: tuple[int, int] | None = None,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        if kind not in _KINDS:
+            raise ValueError(f"kind must be 'traces' or 'counts', got {kind!r}.")
+        if not isinstance(parameter, ParameterBase) or not parameter.gettable:
+            raise ValueError(
+                f"parameter must be a QCoDeS parameter that can be read, got {parameter!r:.80}."
+                " Wrap a function as Parameter('records', get_cmd=function)."
+            )
+        self.record_type = self._make = _KINDS[kind]
+        self._parameter, self._shape = parameter, shape
+        super().__init__(name, **kwargs)
+        self.records.unit = getattr(parameter, "unit", "")
+        how: dict[str, Any] = {"get_cmd": dt, "set_cmd": False, "max_val_age": 0}
+        if not isinstance(dt, ParameterBase):
+            how = {"initial_value": dt, "set_cmd": None, "set_parser": lambda t: seconds(t, "dt")}
+        self.dt = self.add_parameter("dt", label="Sample time", unit="s", **how)
+
+    def announced(self, setting: str) -> float | None:
+        if setting not in ("shots", "samples"):
+            return super().announced(setting)
+        shape: Any = self._shape
+        if shape is None and isinstance(self._parameter, ArrayParameter):
+            shape = self._parameter.shape
+        if shape is None and isinstance(self._parameter.vals, Arrays):
+            shape = self._parameter.vals.shape
+        return None if not shape else int((1, *shape)[-2 if setting == "shots" else -1])
+
+    def take_batch(self) -> Traces | Counts:
+        records = self._make(self._parameter.get(), self.dt())
+        if not len(records):
+            raise ValueError(
+                f"{self.name}: {self._parameter.full_name} returned no shots. Check its triggers."
+            )
+        # Drivers often fill the same buffer again, which would change shots already handed out.
+        return self._make(np.array(records.values), records.dt)

@@ -1,0 +1,43 @@
+"""What sources without a device share."""
+
+from qcodes.parameters import Parameter
+from qcodes.validators import Ints
+
+from qcodes_qreadout import RecordSource, __version__
+from qcodes_qreadout.records.checks import whole
+
+
+class VirtualSource(RecordSource):
+    """A source that talks to no device of its own."""
+
+    def get_idn(self) -> dict[str, str | None]:
+        """Identify this package: there is no device to ask."""
+        model = type(self).__name__
+        return {
+            "vendor": "qcodes-qreadout",
+            "model": model,
+            "serial": None,
+            "firmware": __version__,
+        }
+
+    def _add_count(self, name: str, label: str, value: int) -> "Parameter[int, VirtualSource]":
+        """Add a setting that is a whole number, 1 or more. It may be swept, which sets floats."""
+        return self.add_parameter(
+            name,
+            label=label,
+            initial_value=value,
+            set_cmd=None,
+            get_cmd=None,
+            vals=_Count(name),
+            set_parser=int,
+            get_parser=int,
+        )
+
+
+class _Count(Ints):
+    def __init__(self, name: str) -> None:
+        super().__init__(min_value=1)
+        self._name = name
+
+    def validate(self, value: object, context: str = "") -> None:
+        whole(value, self._name, 1)

@@ -1,0 +1,1 @@
+"""Banks learnt from measured shots, and an honest account of what they gain."""

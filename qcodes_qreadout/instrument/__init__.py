@@ -1,0 +1,1 @@
+"""The QCoDeS side: sources of records, and the readout that decides them."""

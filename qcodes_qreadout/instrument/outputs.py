@@ -1,0 +1,217 @@
+"""Parameters whose values come from one acquisition, and `together`, which shares it.
+
+QCoDeS never tells a parameter that a new point has begun. So an output acquires whenever it is
+read, and `together` swaps all but the first for *views*, which read what the first acquired.
+Both refuse to be saved beside values from a later acquisition.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+from qcodes.instrument import Instrument
+from qcodes.parameters import Parameter, ParameterBase, ParameterWithSetpoints
+from qcodes.validators import Arrays
+
+from qcodes_qreadout.records import Records
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+_ANY_NUMBER = np.integer, np.floating, np.complexfloating
+
+
+class Acquisition(NamedTuple):
+    """One batch, and a number that no other batch in this process has."""
+
+    serial: int
+    records: Records
+
+
+class Source(Protocol):
+    """What outputs need of a `RecordSource`."""
+
+    _latest: Acquisition | None
+
+    @property
+    def full_name(self) -> str: ...
+
+    def acquire(self) -> Records: ...
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How an output gets its value. An output and its views share one."""
+
+    source: Callable[[], Source]
+    value: Callable[[Acquisition], Any]
+    check: Callable[[], None]  # Raises, before anything is acquired, if there can be no value.
+    describe: Callable[[], dict[str, Any]]  # What the output's snapshot adds.
+    axes: tuple[Axis, ...] = ()
+
+
+class Axis(Parameter):  # type: ignore[type-arg]
+    """Setpoints of per-shot outputs. Reading them never acquires."""
+
+    def __init__(
+        self,
+        name: str,
+        values: Callable[[], NDArray[Any]],
+        length: Callable[[], int | None],
+        **kwargs: Any,
+    ) -> None:
+        self._length = length
+        vals = Arrays(shape=(self.length,))
+        super().__init__(name, get_cmd=values, vals=vals, snapshot_value=False, **kwargs)
+
+    def length(self) -> int:
+        """Return the length that the next acquisition will give."""
+        length = self._length()
+        if length is None:  # QCoDeS takes a TypeError to mean that the shape is not known.
+            raise TypeError(
+                f"The length of {self.full_name} is not known before acquiring. That does no harm;"
+                " give the source its shape to silence this message."
+            )
+        return length
+
+
+class Output(Parameter):  # type: ignore[type-arg]
+    """A number for each acquisition."""
+
+    def __init__(self, name: str, recipe: Recipe, view: bool = False, **kwargs: Any) -> None:
+        self._recipe, self._is_view = recipe, view
+        self._serial: int | None = None  # Of the acquisition that the last value came from.
+        self._spent = self._current() if view else None  # What a view may no longer read.
+        self._saved_shape: tuple[int, ...] | None = None
+        super().__init__(name, snapshot_value=False, snapshot_get=False, **kwargs)
+
+    def _current(self) -> int | None:
+        latest = self._recipe.source()._latest
+        return None if latest is None else latest.serial
+
+    @property
+    def underlying_instrument(self) -> Any:
+        """The source. QCoDeS reads all of its parameters in one thread, in order."""
+        return self._recipe.source()
+
+    def get_raw(self) -> Any:
+        self._serial = None
+        self._recipe.check()
+        source = self._recipe.source()
+        if not self._is_view:
+            source.acquire()
+        latest = source._latest
+        if latest is None or latest.serial == self._spent:
+            raise RuntimeError(
+                f"{self.full_name} came from together(...) and has no new acquisition to read."
+                " Record everything that one together(...) call returned, in that order."
+            )
+        value = self._recipe.value(latest)
+        self._serial = self._spent = latest.serial
+        return value
+
+    def unpack_self(self, value: Any) -> list[tuple[ParameterBase, Any]]:
+        if self._serial is None or self._serial != self._current():
+            raise RuntimeError(
+                f"{self.full_name} was not read from the latest acquisition of"
+                f" {self._recipe.source().full_name}, so it would be stored beside other shots."
+                " Pass all outputs of one source through one call: *qr.together(a, b, ...)."
+            )
+        if self._saved_shape not in (None, np.shape(value)):
+            raise ValueError(
+                f"{self.full_name} changed its shape from {self._saved_shape} to"
+                f" {np.shape(value)} within a run, and QCoDeS would put shots under the wrong"
+                " points. Start a new run for each size, or record populations only."
+            )
+        self._saved_shape = np.shape(value)
+        if isinstance(value, np.ndarray) and value.dtype.kind == "i":
+            # A run's cache pads missing points with 0 if they are integers, and with NaN if not.
+            value = value.astype(np.float32)
+        return super().unpack_self(value)
+
+    def snapshot_base(
+        self, update: Any = True, params_to_skip_update: Sequence[str] | None = None
+    ) -> dict[Any, Any]:
+        # Every run starts with a snapshot of its parameters, which is the only sign of it.
+        self._saved_shape = None
+        if self._is_view:
+            self._spent = self._current()
+        return super().snapshot_base(update, params_to_skip_update) | self._recipe.describe()
+
+    def view(self) -> Output:
+        """Return a parameter of the same name that reads the latest acquisition."""
+        self._recipe.check()
+        return type(self)(
+            self.name,
+            self._recipe,
+            view=True,
+            instrument=self.instrument,
+            bind_to_instrument=False,
+            label=self.label,
+            unit=self.unit,
+            metadata=self.metadata,
+        )
+
+
+class ArrayOutput(Output, ParameterWithSetpoints):  # type: ignore[type-arg]
+    """An array for each acquisition."""
+
+    def __init__(self, name: str, recipe: Recipe, view: bool = False, **kwargs: Any) -> None:
+        vals = Arrays(shape=tuple(axis.length for axis in recipe.axes), valid_types=_ANY_NUMBER)
+        super().__init__(name, recipe, view, vals=vals, setpoints=recipe.axes, **kwargs)
+
+    def validate(self, value: Any) -> None:
+        """Check the value's shape, as far as the source announced one."""
+        promised = tuple(axis._length() for axis in self._recipe.axes)
+        if any(want not in (None, got) for want, got in zip(promised, value.shape, strict=True)):
+            raise ValueError(
+                f"{self._recipe.source().full_name} announced the shape {promised} for"
+                f" {self.full_name}, but delivered {value.shape}. Make its settings agree."
+            )
+
+
+def together(*parameters: ParameterBase) -> tuple[ParameterBase, ...]:
+    """Return parameters to record in place of these, all from one acquisition at each point.
+
+    Args:
+        parameters: Any of one source's and its readouts' parameters, in any order.
+
+    Returns:
+        One parameter for each, with the same name. Unpack them with `*`, and keep their order.
+    """
+    for parameter in parameters:
+        if not isinstance(parameter, ParameterBase):
+            raise ValueError(
+                f"together takes parameters, such as readout.llr, got {parameter!r:.80}. Do not"
+                " call them, and pass them one by one."
+            )
+    outputs = [parameter for parameter in parameters if isinstance(parameter, Output)]
+    sources = {output._recipe.source().full_name for output in outputs}
+    if len(sources) != 1:
+        raise ValueError(
+            f"together takes the outputs of exactly one source, got those of {sorted(sources)}."
+            " Call it once for each source."
+        )
+    names = [parameter.full_name for parameter in parameters]
+    for parameter in parameters:
+        if names.count(parameter.full_name) > 1:
+            raise ValueError(f"{parameter.full_name} is passed to together twice. Pass it once.")
+        if not isinstance(parameter, Output) and _source_name(parameter) not in sources:
+            raise ValueError(
+                f"{parameter.full_name} belongs neither to {min(sources)} nor to its readouts."
+                " Record it beside together(...), not inside it."
+            )
+    if outputs[0]._is_view:
+        raise ValueError("together takes the instruments' own parameters, not what it returned.")
+    return tuple(
+        p.view() if isinstance(p, Output) and p is not outputs[0] else p for p in parameters
+    )
+
+
+def _source_name(parameter: ParameterBase) -> str | None:
+    owner = parameter.root_instrument
+    source = getattr(owner, "source", owner)
+    return source.full_name if isinstance(source, Instrument) else owner and owner.full_name

@@ -1,0 +1,92 @@
+"""What a readout makes of one batch, computed only when it is asked for."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from qcodes_qreadout.detection.bank import Bank, decide_checked, detector_of
+from qcodes_qreadout.detection.decisions import Decisions, as_dataset
+from qcodes_qreadout.detection.front_end import window_samples, window_times
+from qcodes_qreadout.detection.notices import warn_of_invalid
+from qcodes_qreadout.detection.populations import best_shares, outcome_likelihoods
+from qcodes_qreadout.instrument.outputs import Acquisition
+from qcodes_qreadout.records import TimeTags
+
+Floats = NDArray[np.float64]
+
+
+class Results:
+    """One batch, with the bank and the `stop_error` that held when it was acquired."""
+
+    def __init__(self, acquisition: Acquisition, bank: Bank, stop_error: float | None) -> None:
+        self.serial, self._records = acquisition
+        self._bank, self._stop_error = bank, stop_error
+        self._warned = False
+
+    def _warn_once(self, valid: NDArray[np.bool_]) -> None:
+        if not self._warned:
+            self._warned = True
+            warn_of_invalid(valid)
+
+    @cached_property
+    def _decisions(self) -> Decisions:
+        detector_of(self._bank).check(self._records, causal=self._stop_error is not None)
+        decisions = decide_checked(self._bank, self._records, self._stop_error)
+        self._warn_once(decisions.decision >= 0)
+        return decisions
+
+    @cached_property
+    def _shares(self) -> Floats:
+        detector_of(self._bank).check(self._records)
+        likelihoods = outcome_likelihoods(detector_of(self._bank), self._records)
+        valid = ~np.isnan(likelihoods[:, 0])
+        self._warn_once(valid)
+        return best_shares(likelihoods[valid])[0] if valid.any() else likelihoods.sum(0) * np.nan
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        """What `Bank.decide` returns."""
+        return as_dataset(
+            self._bank.outcomes, *(f if f is None else f.copy() for f in self._decisions)
+        )
+
+    def decision(self) -> NDArray[np.int64]:
+        """Return each shot's outcome as an index, or -1."""
+        return self._decisions.decision.copy()
+
+    def llr(self, outcome: str | None = None) -> Floats:
+        """Return each shot's LLR of an outcome, by default the second, against the first."""
+        index = 1 if outcome is None else self._bank.outcomes.index(outcome)
+        return self._decisions.llr[:, index].copy()
+
+    def confidence(self) -> Floats:
+        """Return each shot's largest posterior."""
+        return np.asarray(self._decisions.posterior.max(axis=1))
+
+    def stop_time(self) -> Floats:
+        """Return when each shot's decision was made, in s from the trigger."""
+        decisions, records = self._decisions, self._records
+        if decisions.stop_time is not None:
+            return decisions.stop_time.copy()
+        front_end = detector_of(self._bank).front_end
+        if isinstance(records, TimeTags):
+            end = window_times(front_end, records.duration)[1]
+        else:
+            end = window_samples(front_end, records.dt, records.values.shape[1]).stop * records.dt
+        return np.where(decisions.decision >= 0, end, np.nan)
+
+    def valid_shots(self) -> int:
+        """Return how many shots were decided."""
+        return int(np.count_nonzero(self._decisions.decision >= 0))
+
+    def population(self, outcome: str) -> float:
+        """Return the share of valid shots that were decided as `outcome`."""
+        chosen = np.count_nonzero(self._decisions.decision == self._bank.outcomes.index(outcome))
+        return int(chosen) / (self.valid_shots() or math.nan)
+
+    def corrected_population(self, outcome: str) -> float:
+        """Return the value of `Bank.populations` for `outcome`."""
+        return float(self._shares[self._bank.outcomes.index(outcome)])

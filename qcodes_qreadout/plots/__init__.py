@@ -1,0 +1,1 @@
+"""Arrays and Datasets in, figures out. No other layer imports matplotlib."""
