@@ -21,7 +21,7 @@ from qcodes_qreadout.kernels.lanes import (
     splat,
     store,
 )
-from qcodes_qreadout.kernels.recursion import BUDGET, Steps
+from qcodes_qreadout.kernels.recursion import BUDGET, Steps, Work
 from qcodes_qreadout.kernels.tiles import (
     STAGING,
     Bytes,
@@ -44,13 +44,14 @@ class GaussianTables(NamedTuple):
     in `LONGEST_BLOCK` equal rows.
     """
 
-    emissions: Floats  # (times, classes, 4); see `_weigh`.
+    emissions: Floats  # (times, classes, 4); see `_deviation` and `_log_ratio`.
     transitions: Floats  # (2, times, states**2): the probabilities, then their log2.
     classes: NDArray[np.int64]  # (states**2,): the emission class of each transition.
     predictors: Floats  # (order + 1, order): row k predicts the noise from k past samples.
     ellipse: complex
     block: int  # Samples that are multiplied out at once.
     reserve: float  # What the transitions of one block take from the budget.
+    simple: bool  # Whether `_two_states` applies.
 
 
 def make_tables(
@@ -75,6 +76,10 @@ def make_tables(
     quadratures = 2 if np.iscomplexobj(means) else 1
     curvature, shift = 0.5 / variances, means - means[:, :1]
     height = np.log1p(-(abs(ellipse) ** 2)) - quadratures / 2 * np.log(2 * np.pi * variances)
+    simple = classes.tolist() == [[0, 1], [0, 1]] and log_transitions[:, [0, 1], [0, 1]].min() > -9
+    if simple:  # The chance of staying moves into the density.
+        stays = log_transitions[:, [0, 1], [0, 1]]
+        height, log_transitions = height + stays, log_transitions - stays[:, np.newaxis]
     distance, slope = curvature * np.abs(shift) ** 2, 2 * curvature * shift
     square, constant = curvature[:, :1] - curvature, height - height[:, :1] - distance
     square[:, 0], constant[:, 0] = -curvature[:, 0], height[:, 0]
@@ -84,7 +89,7 @@ def make_tables(
     # Whatever a block can reach, it can reach with at most states - 1 jumps and else by staying.
     bits = log_transitions.reshape(times, -1) * wide.LOG2E
     stay = -bits[:, :: states + 1].min()
-    jumps = -(states - 1) * bits[np.isfinite(bits)].min()
+    jumps = (states - 1) * np.abs(bits[np.isfinite(bits)]).max()
     typical = wide.LOG2E * (distance + np.sqrt(distance)).sum(axis=1).max() + stay + 1
     block = int(np.clip(0.85 * (BUDGET - jumps) / typical, LANES, LONGEST_BLOCK)) // LANES * LANES
     return GaussianTables(
@@ -95,6 +100,7 @@ def make_tables(
         complex(ellipse),
         block,
         float(block * stay + jumps),
+        bool(simple),
     )
 
 
@@ -126,14 +132,14 @@ def advance(
         running: Whether to report after every sample, or only after the last.
     """
     raw, width = as_bytes(values)
-    emissions, transitions, classes, predictors, ellipse, block, reserve = tables
+    emissions, transitions, classes, predictors, ellipse, block, reserve, simple = tables
     states, order = round(len(classes) ** 0.5), predictors.shape[1]
     used = recursion.work_slots(vectors, states)
-    slots = used + STAGING + 4 * (order + block + LANES) + 2 * block * (emissions.shape[1] + 1)
+    slots = used + STAGING + 4 * (order + block + LANES) + block * (emissions.shape[1] + 1)
     _advance(
         raw, width, values.dtype.kind == "c", scale, complex(offset), emissions, transitions,
-        classes, predictors, ellipse, block, reserve, row, position, state, vectors, states, out,
-        running, np.empty((slots + 1) * LANES), used,
+        classes, predictors, ellipse, block, reserve, simple, row, position, state, vectors,
+        states, out, running, np.empty((slots + 1) * LANES), used,
     )  # fmt: skip
 
 
@@ -151,29 +157,40 @@ class _Block(NamedTuple):
 
 
 @inlined
+def _deviation(block: _Block, row: Pointer, k: int, iq: bool) -> tuple[Lanes, Lanes, Lanes]:
+    """Return Re(u), Im(u) and |u|**2, for u sample `k` minus class 0's mean, which starts `row`."""
+    x = fma(load(block.samples, 2 * k if iq else k), block.scale, block.offset.real - row[0])
+    if not iq:
+        return x, x, x * x
+    y = fma(load(block.samples, 2 * k + 1), block.scale, block.offset.imag - row[1])
+    return x, y, fma(y, y, x * x)
+
+
+@inlined
+def _log_ratio(row: Pointer, x: Lanes, y: Lanes, square: Lanes, iq: bool) -> Lanes:
+    """Return log2 of the density of the class in `row` over class 0's."""
+    ratio = fma(x, row[0], fma(square, row[2], row[3]))
+    return fma(y, row[1], ratio) if iq else ratio
+
+
+@inlined
 def _weigh(block: _Block, weights: Pointer, iq: bool, logs: bool) -> tuple[Lanes, Lanes]:
     """Write each class's density over class 0's, or its log2, for every sample.
 
-    With u the sample minus class 0's mean, which the first two numbers of its row hold, a row
-    (a, b, c, d) gives the log2 as a Re(u) + b Im(u) + c |u|**2 + d. Class 0's own density goes
-    into the common factor. Returns the budget spent, and the log2 of that factor.
+    Class 0's own density goes into the common factor. Returns the budget spent, and the log2 of
+    that factor.
     """
     spent, common, width = splat(0.0), splat(0.0), block.classes + 1
     for k in range(block.count):
         row = moved(block.emissions, k * block.stride)
-        x = fma(load(block.samples, 2 * k if iq else k), block.scale, block.offset.real - row[0])
-        y, square = x, x * x
-        if iq:
-            y = fma(load(block.samples, 2 * k + 1), block.scale, block.offset.imag - row[1])
-            square = fma(y, y, square)
+        x, y, square = _deviation(block, row, k, iq)
         density = fma(square, row[2], row[3])
         common = common + density
+        store(weights, k * width, 0.0 if logs else 1.0)
         if logs:
             store(weights, k * width + block.classes, density)
         for c in range(1, block.classes):
-            ratio = fma(x, row[4 * c], fma(square, row[4 * c + 2], row[4 * c + 3]))
-            if iq:
-                ratio = fma(y, row[4 * c + 1], ratio)
+            ratio = _log_ratio(moved(row, 4 * c), x, y, square, iq)
             spent = spent + absolute(ratio)
             store(weights, k * width + c, ratio if logs else wide.exp2(ratio))
     return spent, common
@@ -204,23 +221,55 @@ def _whiten(
         store(samples, i, load(samples, i + block.count * quadratures))
 
 
+@inlined
+def _two_states(block: _Block, steps: Steps, iq: bool, out: Pointer) -> tuple[Lanes, Lanes]:
+    """Do `_weigh` and multiply the steps out, for two states that each have their own class.
+
+    Their tables have a 1 for staying, so a step costs one exponential and six operations more.
+    """
+    spent, common = splat(0.0), splat(0.0)
+    for k in range(block.count):
+        row = moved(block.emissions, k * block.stride)
+        x, y, square = _deviation(block, row, k, iq)
+        ratio = _log_ratio(moved(row, 4), x, y, square, iq)
+        common, spent = fma(square, row[2], common + row[3]), spent + absolute(ratio)
+        store(steps.weights, k, ratio)
+    a, b, c, d = splat(1.0), splat(0.0), splat(0.0), splat(1.0)
+    for k in range(block.count):
+        jumps = moved(steps.transitions, k * steps.stride)
+        up, down, weight = jumps[1], jumps[2], wide.exp2(load(steps.weights, k))
+        a, b = fma(b, down, a), fma(a, up, b) * weight
+        c, d = fma(d, down, c), fma(c, up, d) * weight
+    for entry, value in enumerate((a, b, c, d)):
+        store(out, entry, value)
+    return spent, common
+
+
 @helper
-def _weigh_quickly(block: _Block, weights: Pointer) -> tuple[Lanes, Lanes]:
-    """Call `_weigh` with constants, so that the compiler makes a tight loop for each case."""
+def _multiply_block(work: Work, block: _Block, steps: Steps, simple: bool) -> tuple[Lanes, Lanes]:
+    """Write the block's product to `work.matrix`, and return what `_weigh` does.
+
+    Each case is spelt with constants, so that the compiler makes a tight loop for it.
+    """
     yes, no = np.bool_(True), np.bool_(False)
-    if block.classes == 2 and not block.iq:
-        samples, count, iq, scale, offset, emissions, stride, _ = block
-        pair = _Block(samples, count, iq, scale, offset, emissions, stride, np.int64(2))
-        return _weigh(pair, weights, no, no)
-    return _weigh(block, weights, yes, no) if block.iq else _weigh(block, weights, no, no)
+    if simple:
+        if block.iq:
+            return _two_states(block, steps, yes, work.matrix)
+        return _two_states(block, steps, no, work.matrix)
+    if block.iq:
+        spent, common = _weigh(block, steps.weights, yes, no)
+    else:
+        spent, common = _weigh(block, steps.weights, no, no)
+    recursion.multiply_out(work, steps, block.count)
+    return spent, common
 
 
 @kernel
 def _advance(
     raw: Bytes, width: int, iq: bool, scale: float, offset: complex, emissions: Floats,
     transitions: Floats, classes: NDArray[np.int64], predictors: Floats, ellipse: complex,
-    length: int, reserve: float, row: int, position: int, state: Floats, vectors: int,
-    states: int, out: Floats, running: bool, scratch: Floats, used: int,
+    length: int, reserve: float, simple: bool, row: int, position: int, state: Floats,
+    vectors: int, states: int, out: Floats, running: bool, scratch: Floats, used: int,
 ) -> None:  # fmt: skip
     quadratures, order, kinds = 2 if iq else 1, predictors.shape[1], emissions.shape[1]
     samples, entries = raw.shape[1] // (width * quadratures), states * states
@@ -230,10 +279,6 @@ def _advance(
     history = doubles_at(signal - 64 * order * quadratures)
     innovations = doubles_at(signal + 64 * 2 * (length + LANES))
     weights = moved(innovations, 2 * length * LANES)
-    log_weights = moved(weights, length * (kinds + 1) * LANES)
-    for k in range(min(length, samples)):
-        store(weights, k * (kinds + 1), 1.0)
-        store(log_weights, k * (kinds + 1), 0.0)
     state_width, out_stride = state.shape[1], out.shape[1] * out.shape[2]
     class_of = words_at(classes.ctypes.data)
 
@@ -260,15 +305,14 @@ def _advance(
 
             left = splat(-1.0)  # Negative in the lanes that have yet to take this block.
             if not running:
-                spent, common = _weigh_quickly(block, weights)
+                steps = Steps(weights, kinds + 1, class_of, jumps, varies * entries)
+                spent, common = _multiply_block(work, block, steps, simple)
                 left = if_less(spent, BUDGET - reserve, 1.0, -1.0)
-                if any_negative(0.0 - left):
-                    steps = Steps(weights, kinds + 1, class_of, jumps, varies * entries)
-                    recursion.take_block(work, steps, count, 0.0 - left, common)
+                recursion.take_product(work, 0.0 - left, common)
             if any_negative(left):
-                _weigh(block, log_weights, iq, np.bool_(True))
+                _weigh(block, weights, iq, np.bool_(True))
                 log_jumps = moved(jumps, len(emissions) * entries)
-                logs = Steps(log_weights, kinds + 1, class_of, log_jumps, varies * entries)
+                logs = Steps(weights, kinds + 1, class_of, log_jumps, varies * entries)
                 for k in range(count):
                     recursion.take_wide_step(work, logs, k, left)
                     if running:

@@ -225,17 +225,22 @@ def _product_of_many(steps: Steps, count: int, work: Work) -> None:
 
 
 @helper
-def take_block(work: Work, steps: Steps, count: int, active: Lanes, common: Lanes) -> None:
-    """Take `count` steps at once, and the factor 2**common, where `active` is negative."""
-    if work.states == 2:
-        _product_of_two(steps, count, work.matrix)
-    elif work.states == 3:
-        _product_of_three(steps, count, work.matrix)
-    else:
-        _product_of_many(steps, count, work)
+def take_product(work: Work, active: Lanes, common: Lanes) -> None:
+    """Apply the plain doubles in `work.matrix` and 2**common, where `active` is negative."""
     entries = work.states * work.states
     for entry in range(entries):
         mantissa, exponent = wide.normalised(load(work.matrix, entry), splat(0.0))
         store(work.matrix, entry, mantissa)
         store(work.matrix, entries + entry, exponent)
     _apply_matrix(work, active, common)
+
+
+@helper
+def multiply_out(work: Work, steps: Steps, count: int) -> None:
+    """Write the product of `count` steps to `work.matrix`, in plain doubles."""
+    if work.states == 2:
+        _product_of_two(steps, count, work.matrix)
+    elif work.states == 3:
+        _product_of_three(steps, count, work.matrix)
+    else:
+        _product_of_many(steps, count, work)

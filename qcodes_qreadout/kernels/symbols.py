@@ -133,7 +133,8 @@ def _advance(
                     common = common + load(weights, k * width - 1)
                 left = if_less(spent, BUDGET, 1.0, -1.0)
                 if any_negative(0.0 - left):
-                    recursion.take_block(work, steps, count, 0.0 - left, common)
+                    recursion.multiply_out(work, steps, count)
+                    recursion.take_product(work, 0.0 - left, common)
             if any_negative(left):
                 _look_up(addresses, count, table.strides[0], width, weights)
                 for k in range(count):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numpy.typing import NDArray
 
 from qcodes_qreadout.kernels.compiling import helper, inlined
@@ -87,6 +87,16 @@ _bytes_at = primitive(
 )
 
 
+def _emit_prefetch(builder: Any, address: Any) -> None:
+    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
+    signature = ir.FunctionType(ir.VoidType(), [pointer.type, INDEX, INDEX, INDEX])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [pointer, INDEX(0), INDEX(2), INDEX(1)])
+
+
+_prefetch = primitive(types.void, _emit_prefetch)  # Only a hint: any address is harmless.
+
+
 @inlined
 def aligned(scratch: Floats) -> int:
     """Return the address of the first whole slot of `scratch`."""
@@ -125,6 +135,9 @@ def load_columns(
         addresses[lane] = first + min(lane, rows - 1) * stride
     tiles = columns // LANES
     _load_tiles(addresses, width, tiles, out)
+    for lane in range(LANES):  # Processors do not foresee eight short runs at once.
+        for byte in range(columns * width, 2 * columns * width, 64):
+            _prefetch(addresses[lane] + byte + 63)
     if columns % LANES:  # Copy the ragged end, so as never to read past the array.
         for lane in range(LANES):
             copy = staging + 64 * (1 + lane)
