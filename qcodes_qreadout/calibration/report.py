@@ -1,0 +1,136 @@
+"""What a calibration found."""
+
+import textwrap
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from qcodes_qreadout.calibration import baselines, panels
+from qcodes_qreadout.calibration.evaluation import summarise
+from qcodes_qreadout.calibration.integrator import LinearFilter, on_raw_samples
+from qcodes_qreadout.calibration.learning import Learner
+from qcodes_qreadout.calibration.scoring import Scores
+from qcodes_qreadout.calibration.selection import Model
+from qcodes_qreadout.detection.bank import Bank
+from qcodes_qreadout.detection.front_end import FrontEnd, window_samples
+from qcodes_qreadout.detection.interval import Interval
+from qcodes_qreadout.records import TimeTags
+
+if TYPE_CHECKING:
+    from qcodes_qreadout.plots.calibration import Figure
+
+_UNITS = {"rate": " 1/s", "intensity": " 1/s", "noise_power": " signal^2 s"}
+_NAMES = {"linear": "linear filter", "boxcar": "boxcar", "peak": "peak threshold"}
+
+
+class Calibration:
+    """A learnt bank, its numbers, and what it gains. `calibrate` and `fit` make these.
+
+    Every error is the mean over the prepared states of the share of their shots decided
+    otherwise. Failed preparations count as errors.
+    """
+
+    def __init__(self, learner: Learner, model: Model, scores: Scores) -> None:
+        self.bank: Bank = learner.bank(model)
+        """The bank, fitted to all of the shots."""
+        self.parameters: dict[str, Interval] = model.parameters
+        """The fitted numbers by name, in SI units, with 95 % intervals."""
+        self.errors: dict[str, Interval] = scores.errors()
+        """The errors of `"optimal"`, `"linear"`, `"boxcar"` and `"peak"` on held-out shots."""
+        self.confusion: xr.DataArray = summarise(
+            self.bank.outcomes, scores.shots.labels, scores.posterior
+        ).confusion
+        """The optimal decision's shares over `prepared` and `decided`, on the same shots."""
+        self.warnings: tuple[str, ...] = tuple(learner.doubts)
+        """Reasons to doubt the result. Each was also issued as a warning."""
+        self._scores, self._fitted = scores, model.problem.shots
+        self._form, self._theta = model.problem.form, model.fit.theta
+        self._working, self._raw = learner.working, learner.raw[:0]
+        self._raw = replace(
+            self._raw, values=np.empty(self._raw.values.shape, self._raw.values.dtype)
+        )
+        self._tags = isinstance(next(iter(learner.given.values())), TimeTags)
+        self._start = (
+            window_samples(self._working, self._raw.dt, self._raw.values.shape[1]).start
+            * self._raw.dt
+        )
+        if self._tags:
+            self._start = (learner.front_end.window or (0.0,))[0]
+
+    def linear_filter(self, first: str | None = None, second: str | None = None) -> LinearFilter:
+        """Return the best linear weights and threshold, for a hardware integrator.
+
+        A shot is `second` where `np.real(signal @ weights) > threshold`, with `signal` the raw
+        record in its own units from the trigger on. For time tags, it is the counts in bins of
+        the result's `dt` from the window's start.
+
+        Args:
+            first: An outcome; by default the bank's first.
+            second: Another; by default the bank's second.
+        """
+        outcomes = self.bank.outcomes
+        names = outcomes[0] if first is None else first, outcomes[1] if second is None else second
+        if not set(names) <= set(outcomes) or names[0] == names[1]:
+            raise ValueError(f"Name two different outcomes of {outcomes}, got {names}.")
+        rule = baselines.tune_linear(
+            *baselines.pair(self._scores.shots, *map(outcomes.index, names))
+        )
+        values = self._raw.values
+        pairs = values.dtype.kind == "c"
+        return on_raw_samples(
+            rule, self._working, self._raw.dt, values.shape[1], pairs, self._form.photons
+        )
+
+    def plot(self) -> "Figure":
+        """Draw mean traces, LLRs, error against duration, and claimed against observed error."""
+        from qcodes_qreadout.plots.calibration import plot_calibration
+
+        return plot_calibration(
+            panels.mean_traces(self._form, self._theta, self._fitted, self._start),
+            panels.llrs(self._scores, self.bank.outcomes),
+            panels.errors_by_duration(self._scores),
+            panels.reliability(self._scores, self._form, self._theta),
+            predicted=not self._form.labelled,
+        )
+
+    def _verdict(self) -> str:
+        for method in ("boxcar", "peak", "linear"):
+            if not self._scores.is_beaten(method):
+                name = (
+                    "count threshold"
+                    if method == "boxcar" and self._form.photons
+                    else _NAMES[method]
+                )
+                return f"A simpler filter does as well: the best {name} is no worse, beyond chance."
+        best = min(_NAMES, key=lambda method: self.errors[method].value)
+        gain = 1 - self.errors["optimal"].value / self.errors[best].value
+        return f"The optimal decision makes {gain:.0%} fewer errors than the best {_NAMES[best]}."
+
+    def __str__(self) -> str:
+        form, scored = self._form, len(self._scores.shots)
+        shots = f"{len(self._fitted):,} {'shots' if form.labelled else 'stretches'} of {form.duration:.4g} s"
+        lines = [f"Outcomes {', '.join(self.bank.outcomes)}, fitted to {shots}"]
+        if self.bank.front_end not in (None, FrontEnd()):
+            lines.append(str(self.bank.front_end))
+        lines += ["", "Parameters, with 95 % intervals"]
+        for name, interval in self.parameters.items():
+            unit = next((unit for start, unit in _UNITS.items() if name.startswith(start)), "")
+            lines.append(f"  {name:<24}{interval}{unit}")
+        origin = f"on {scored:,} held-out shots"
+        if not form.labelled:
+            origin = (
+                f"predicted from the model ({scored:,} simulated shots), as there are no labels"
+            )
+        lines += ["", f"Mean error, {origin}"]
+        lines += [f"  {name:<24}{interval}" for name, interval in self.errors.items()]
+        wrong: Any = 1 - np.diag(self.confusion)
+        each = ", ".join(
+            f"{name}: {e:.4g}" for name, e in zip(self.bank.outcomes, wrong, strict=True)
+        )
+        lines += [f"  {'optimal, by state':<24}{each}", "", self._verdict()]
+        lines += [textwrap.fill(f"Warning: {doubt}", 100) for doubt in self.warnings]
+        return "\n".join(lines)
+
+    __repr__ = __str__
