@@ -1,4 +1,4 @@
-"""The bank's JSON. `docs/banks.md` describes the format."""
+"""The bank's JSON. `docs/bank-format.md` describes the format."""
 
 import json
 import math
@@ -54,7 +54,7 @@ def _plain(value: Any) -> Any:
 
 
 def dumps(document: dict[str, Any]) -> str:
-    """Return JSON text with each list of numbers on one line. It is ASCII, so any editor keeps it."""
+    """Return JSON with each list of numbers on one line. It is ASCII, so any editor keeps it."""
     text = json.dumps(document, indent=2, allow_nan=False)
     numbers = re.compile(r"\[\n[-+.,\deEnul\s]+\]")  # Text cannot hold a raw line break.
     return numbers.sub(lambda found: f"[{' '.join(found[0][1:-1].split())}]", text) + "\n"
@@ -171,4 +171,5 @@ def _hypothesis(entry: Any) -> Hypothesis:
         if jump in rates:
             raise ValueError(f"the jump {jump} has two rates. Remove one.")
         rates[jump] = _value(rate["rate"])
-    return Hypothesis(**fields | {"signal": _signal(fields["signal"]), "rates": rates})
+    fields.update(signal=_signal(fields["signal"]), rates=rates)
+    return Hypothesis(**fields)

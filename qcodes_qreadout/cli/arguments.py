@@ -1,0 +1,124 @@
+"""The command's arguments and help."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from qcodes_qreadout._version import __version__
+from qcodes_qreadout.files.units import rate_exponent, shifted, split_quantity, time_exponent
+
+READING = "dt", "channel", "samples", "duration", "kind", "sync", "run", "decimal"
+"""The flags that are arguments of `read`."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **kwargs: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **kwargs)
+        self.add_argument("--version", action="version", version=f"qreadout {__version__}")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def _quantity(text: str, exponent_of: Callable[[str], int | None], examples: str) -> float:
+    number, unit = split_quantity(text) or ("", "?")
+    exponent = exponent_of(unit) if unit or not number else 0
+    if exponent is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not {examples}")
+    return shifted(number, exponent)
+
+
+def _time(text: str) -> float:
+    return (
+        math.inf if text == "inf" else _quantity(text, time_exponent, "a time such as 2e-9 or 2ns")
+    )
+
+
+def _frequency(text: str) -> float:
+    return _quantity(text, rate_exponent, "a frequency such as 5e7 or 50MHz")
+
+
+def _prepared(text: str) -> tuple[str, str]:
+    if found := re.fullmatch(r"([^=]+)=(.+)", text):
+        return found[1], found[2]
+    raise argparse.ArgumentTypeError(f"{text!r} is not NAME=FILE, such as 0=ground.npy")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser. It sets `command` to the subcommand's name."""
+    parser = _Parser(prog="qreadout", description="Optimal qubit readout on recorded data.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, purpose: str, output: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            epilog="A TIME is 2e-9 or 2ns.",
+        )
+        command.add_argument(
+            "-o", "--output", type=Path, required=True, metavar="FILE", help=output
+        )
+        command.add_argument(
+            "--plot",
+            nargs="?",
+            const="",
+            metavar="IMAGE",
+            help="also save a figure (.png, .pdf or .svg); by default the output's name with .png",
+        )
+        _add_reading(command)
+        return command
+
+    calibrate = add("calibrate", "learn a bank from shots of prepared states", "the bank's JSON")
+    calibrate.add_argument(
+        "prepared", nargs="+", type=_prepared, metavar="NAME=FILE", help="a state and its shots"
+    )
+    calibrate.add_argument("--seed", type=int, default=0, help="seeds the scoring (default 0)")
+    _add_learning(calibrate)
+
+    fit = add("fit", "learn a bank from an unlabelled recording", "the bank's JSON")
+    fit.add_argument("file", metavar="FILE", help="the recording")
+    fit.add_argument("--states", type=int, metavar="N", help="how many (default 2)")
+    _add_learning(fit)
+
+    decide = add("decide", "decide every shot with a bank", "netCDF (.nc) or CSV (.csv)")
+    decide.add_argument("bank", metavar="BANK", help="a bank's JSON, or a database with --run")
+    decide.add_argument("files", nargs="+", metavar="FILE", help="the shots, joined in this order")
+    decide.add_argument(
+        "--stop-error", type=float, metavar="P", help="end each shot once its error is at most P"
+    )
+    decide.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask scheduler")
+    return parser
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading").add_argument
+    add("--dt", type=_time, metavar="TIME", help="time between samples, if the file does not say")
+    add(
+        "--channel",
+        action="append",
+        metavar="NAME",
+        help="column, array or detector, by name or by number from 0; twice for I and Q",
+    )
+    add("--samples", type=int, metavar="N", help="cut a recording into shots of N samples")
+    add("--duration", type=_time, metavar="TIME", help="cut a recording into shots this long")
+    add(
+        "--kind", choices=("traces", "counts"), help="what samples are; by default as the bank says"
+    )
+    add("--sync", help="what starts a shot of time tags: sync, marker1 to 4, an input, or none")
+    add("--run", type=int, metavar="ID", help="the run in a QCoDeS database")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text: . or ,")
+
+
+def _add_learning(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--like", metavar="BANK", help="start from this bank's states and jumps")
+    add = command.add_argument_group("front end").add_argument
+    stretch: dict[str, Any] = {"nargs": 2, "type": _time, "metavar": ("START", "STOP")}
+    add("--baseline", help="subtract each shot's mean between these times", **stretch)
+    add("--frequency", type=_frequency, metavar="HZ", help="mix down from 5e7 or 50MHz")
+    add("--window", help="keep only this stretch; STOP may be inf", **stretch)
+    add("--decimate", type=int, metavar="N", help="average N samples into one")

@@ -1,0 +1,56 @@
+"""`qreadout decide`."""
+
+from argparse import Namespace
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+
+from tqdm import tqdm
+
+from qcodes_qreadout.cli.inputs import expand, given_options, load_bank, reading_options
+from qcodes_qreadout.cli.outputs import checked_outputs, save_figure
+from qcodes_qreadout.cli.pieces import Job, Piece, decide_here
+from qcodes_qreadout.cli.tally import Tally
+from qcodes_qreadout.detection.notices import warn
+from qcodes_qreadout.detection.stopping import checked_stop_error
+from qcodes_qreadout.files.results import Batch, Origin, write_results
+
+
+def run(given: Namespace) -> None:
+    """Decide the files, and write the result as it comes."""
+    files = expand(given.files)
+    output, image = checked_outputs(given, [given.bank, *files])
+    bank = load_bank(given.bank, given.run)
+    stop_error = None if given.stop_error is None else checked_stop_error(given.stop_error)
+    job = Job(bank, reading_options(given, bank), stop_error)
+    if given.scheduler is None:
+        pieces = decide_here(job, files)
+    else:
+        from qcodes_qreadout.cli.cluster import decide_on_cluster
+
+        pieces = decide_on_cluster(job, files, given.scheduler)
+    tally = Tally(bank.outcomes, sample=image is not None)
+    with closing(pieces), closing(_watched(pieces, files, tally)) as batches:
+        write_results(output, Origin(bank, files, given_options(given), stop_error), batches)
+    if tally.invalid:
+        warn(
+            f"{tally.invalid:,} of {tally.shots:,} shots are invalid: they hold a NaN, an infinity"
+            " or an empty cell, or no hypothesis allows them. They get decision -1."
+        )
+    print(f"{tally}\nWrote {output}")
+    if image:
+        from qcodes_qreadout.plots.decisions import plot_decisions
+
+        save_figure(plot_decisions(bank.outcomes, tally.counts, tally.decision, tally.llr), image)
+
+
+def _watched(
+    pieces: Iterator[Piece], files: Sequence[str], tally: Tally
+) -> Generator[Batch, None, None]:
+    """Pass the pieces on, count them, and show their progress if there is a terminal."""
+    sizes = [Path(file).stat().st_size for file in files]
+    with tqdm(total=sum(sizes), unit="B", unit_scale=True, leave=False, disable=None) as bar:
+        for file, decisions, share in pieces:
+            tally.add(decisions)
+            yield Batch(file, decisions)
+            bar.update(int(share * sizes[file]))

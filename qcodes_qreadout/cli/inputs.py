@@ -1,0 +1,42 @@
+"""What the subcommands read: files, a bank, and the options for reading."""
+
+import glob
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qcodes_qreadout.cli.arguments import READING
+from qcodes_qreadout.detection.bank import Bank, detector_of
+from qcodes_qreadout.files import formats
+from qcodes_qreadout.files.options import Options
+
+
+def expand(patterns: Sequence[str]) -> list[str]:
+    """Return the files that names and wildcards stand for. Windows leaves this to programs."""
+    files = []
+    for pattern in patterns:
+        matches = [] if Path(pattern).exists() else sorted(glob.glob(pattern))  # noqa: PTH207
+        files += matches or [pattern]
+    return files
+
+
+def given_options(given: Namespace) -> dict[str, Any]:
+    """Return the arguments of `read` that were given as flags."""
+    return {name: getattr(given, name) for name in READING if getattr(given, name) is not None}
+
+
+def reading_options(given: Namespace, bank: Bank | None) -> Options:
+    """Return the options for files that are to suit `bank`."""
+    counts = bank is not None and not detector_of(bank).gaussian
+    return Options(**given_options(given), bank_dt=bank.dt if bank else None, bank_counts=counts)
+
+
+def load_bank(path: str, run: int | None) -> Bank:
+    """Return the bank in a JSON file, or that of a run in a database."""
+    with Path(path).open("rb") as file:
+        if not file.read(16).startswith(formats.DATABASE.marks):
+            return Bank.load(path)
+    from qcodes_qreadout.files.runs import bank_from_run
+
+    return bank_from_run(path, run)

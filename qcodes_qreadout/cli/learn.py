@@ -1,0 +1,66 @@
+"""`qreadout calibrate` and `qreadout fit`."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from qcodes_qreadout.calibration.api import calibrate, fit
+from qcodes_qreadout.cli.inputs import load_bank, reading_options
+from qcodes_qreadout.cli.outputs import checked_outputs, save_figure
+from qcodes_qreadout.detection.bank import Bank
+from qcodes_qreadout.detection.front_end import FrontEnd
+from qcodes_qreadout.detection.notices import warn
+from qcodes_qreadout.files.reading import load
+from qcodes_qreadout.records import Records, Traces
+
+
+def run(given: Namespace) -> None:
+    """Learn a bank, print its report, and save it."""
+    labelled = given.command == "calibrate"
+    prepared: list[tuple[str, str]] = given.prepared if labelled else [("", given.file)]
+    files = [file for _, file in prepared]
+    output, image = checked_outputs(given, [*files, *filter(None, [given.like])])
+    for (name, file), (other_name, other_file) in combinations(prepared, 2):
+        if name == other_name or os.path.samefile(file, other_file):  # noqa: PTH121
+            raise ValueError(
+                f"{name}={file} and {other_name}={other_file} share a name or a file. Give each"
+                " state one file of its own."
+            )
+    like = load_bank(given.like, given.run) if given.like else None
+    front_end, options, shots = _front_end(given, like), reading_options(given, like), {}
+    for name, file in prepared:
+        shots[name] = records = load(file, options)
+        # Rounded time stamps give each file a slightly different step, so later ones follow.
+        options = replace(options, bank_dt=getattr(records, "dt", None))
+    if given.kind is None and like is None:
+        _warn_of_counts(shots.values())
+    if labelled:
+        calibration = calibrate(shots, front_end, like, given.seed)
+    else:
+        states = {} if given.states is None else {"states": given.states}
+        calibration = fit(shots[""], front_end=front_end, like=like, **states)
+    calibration.bank.save(output)
+    print(f"{calibration}\nWrote {output}")
+    if image:
+        save_figure(calibration.plot(), image)
+
+
+def _front_end(given: Namespace, like: Bank | None) -> FrontEnd | None:
+    """Return the front end of `like`, with the steps that flags give in place of its own."""
+    names = "window", "frequency", "decimate", "baseline"
+    steps = {name: getattr(given, name) for name in names if getattr(given, name) is not None}
+    return replace((like and like.front_end) or FrontEnd(), **steps) if steps else None
+
+
+def _warn_of_counts(shots: Iterable[Records]) -> None:
+    heads = [np.asarray(r.values[:256, :4096]) for r in shots if isinstance(r, Traces)]
+    whole = heads and all(h.dtype.kind != "c" and np.array_equal(h, np.rint(h)) for h in heads)
+    if whole and 0 <= min(head.min() for head in heads) <= 1:
+        warn(
+            "The values are whole numbers from zero up, as photon counts are, but are read as"
+            " traces. Give kind=counts for photons, or kind=traces for ADC codes."
+        )

@@ -1,0 +1,53 @@
+"""The entry point: runs a subcommand, and turns what goes wrong into one line."""
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+
+from tqdm import tqdm
+
+from qcodes_qreadout.cli.arguments import READING, build_parser
+
+_OPTION = re.compile(rf"(?<= )({'|'.join(READING)})=(?=([.,;]?(?:\s|$))|)")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `qreadout` with these arguments, by default the process's, and return its exit code."""
+    given = build_parser().parse_args(arguments)
+    said: set[str] = set()
+
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say("warning", str(message))
+
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # A Windows pipe cannot spell every name.
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show_once
+        try:
+            if given.command == "decide":
+                from qcodes_qreadout.cli.decide import run
+            else:
+                from qcodes_qreadout.cli.learn import run
+            run(given)
+        except OSError as error:
+            _say("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        except (ValueError, ImportError) as error:
+            _say("error", str(error))
+        except MemoryError:
+            _say("error", "The memory ran out. Use fewer or shorter shots at a time.")
+        except KeyboardInterrupt:
+            _say("error", "Interrupted.")
+            return 130
+        else:
+            return 0
+    return 1
+
+
+def _say(level: str, message: str) -> None:
+    """Print one line, with the arguments of `read` spelt as flags."""
+    flagged = _OPTION.sub(lambda found: f"--{found[1]}" + " " * (found[2] is None), message)
+    tqdm.write(f"qreadout: {level}: {' '.join(flagged.split())}", file=sys.stderr)

@@ -1,0 +1,65 @@
+"""Files decided in pieces of bounded size, in this process or on a worker."""
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from qcodes_qreadout.detection.bank import Bank, decide_checked, detector_of
+from qcodes_qreadout.detection.decisions import Decisions
+from qcodes_qreadout.detection.notices import warn
+from qcodes_qreadout.files.options import Options
+from qcodes_qreadout.files.reading import blaming, open_records
+from qcodes_qreadout.records import Records, TimeTags
+
+PIECE_BYTES = 64 << 20
+_RESULTS = 1 << 19  # Shots times outcomes in one piece.
+
+
+class Job(NamedTuple):
+    """What is done to every file."""
+
+    bank: Bank
+    options: Options
+    stop_error: float | None
+
+    def check(self, path: str, records: Records) -> None:
+        """Raise unless a file's records suit the bank."""
+        try:
+            detector_of(self.bank).check(records, causal=self.stop_error is not None)
+        except ValueError as error:
+            raise ValueError(f"Cannot decide {path}: {error}") from None
+
+    def pieces(self, records: Records) -> list[slice]:
+        """Return the shots of each piece."""
+        held = records.times if isinstance(records, TimeTags) else records.values
+        fitting = math.floor(PIECE_BYTES * len(records) / max(1, held.nbytes))
+        size = max(1, min(fitting, _RESULTS // len(self.bank.outcomes)))
+        return [slice(k, min(k + size, len(records))) for k in range(0, len(records), size)]
+
+    def decide(self, path: str, records: Records, shots: slice) -> Decisions:
+        """Read and decide one piece of checked records."""
+        with blaming(path):
+            if isinstance(records, TimeTags) or records.values.nbytes <= PIECE_BYTES * len(records):
+                piece = records[shots]
+            else:  # Even one shot is too large to hold.
+                piece = replace(records, values=records.values.item(shots.start).as_rows())
+        return decide_checked(self.bank, piece, self.stop_error)
+
+
+class Piece(NamedTuple):
+    """Some decisions, the index of their file, and which share of that file they are."""
+
+    file: int
+    decisions: Decisions
+    share: float
+
+
+def decide_here(job: Job, paths: Sequence[str]) -> Generator[Piece, None, None]:
+    """Yield the decisions on every shot of every file, in order."""
+    for index, path in enumerate(paths):
+        records = open_records(path, job.options, warn)
+        job.check(path, records)
+        for shots in job.pieces(records):
+            decisions = job.decide(path, records, shots)
+            yield Piece(index, decisions, len(decisions.decision) / len(records))

@@ -1,0 +1,160 @@
+"""Files of named arrays, whatever their format: which array is the signal, and which the time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from qcodes_qreadout.files.choosing import choose
+from qcodes_qreadout.files.options import Options
+from qcodes_qreadout.files.piecewise import Piecewise
+from qcodes_qreadout.files.recording import Recording, as_records
+from qcodes_qreadout.files.sampling import Axis, Setting, is_time
+from qcodes_qreadout.files.units import split_quantity, split_unit, time_exponent
+from qcodes_qreadout.records import Counts, Traces
+
+
+@dataclass(frozen=True)
+class Member:
+    """An array, its attributes, and the full name of each dimension if the format has them."""
+
+    values: Piecewise
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    dimensions: tuple[str, ...] = ()
+
+    @property
+    def unit(self) -> str:
+        return as_text(self.attributes.get("units", self.attributes.get("unit", "")))
+
+
+@dataclass
+class Archive:
+    """Arrays, and the attributes of groups, by paths such as `run1/signal`. The root is `""`."""
+
+    members: dict[str, Member] = field(default_factory=dict)
+    groups: dict[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def add(self, path: str, member: Member) -> None:
+        """Take in an array if it is numeric. Each field of a table is an array of its own."""
+        for name in member.values.dtype.names or ():
+            if not member.values.dtype[name].shape:
+                column = member.values.converted(itemgetter(name))
+                self.add(f"{path}/{name}".lstrip("/"), replace(member, values=column))
+        if member.values.dtype.kind in "biufc":
+            self.members[path] = member
+
+    def records(self, options: Options) -> Traces | Counts:
+        """Return the array that the user means, as shots."""
+        paths = self._signals()
+        if not options.channels:
+            paths = self._without_side_data(paths)
+        numbered = options.channels and all(str(c).isdecimal() for c in options.channels)
+        if numbered and len(paths) == 1 and self._has_columns(paths[0]):
+            return as_records(self._columns(paths[0], options), options)
+        chosen = choose(dict(enumerate(paths)), options.channels, "array")
+        return as_records([self._recording(paths[k]) for k in chosen], options)
+
+    def _signals(self) -> list[str]:
+        scales = {name for member in self.members.values() for name in member.dimensions}
+        return [
+            path
+            for path, member in self.members.items()
+            if path not in scales
+            and not is_time(_name(path))
+            and (member.values.size != 1 or (len(self.members) == 1 and member.values.ndim > 0))
+        ]
+
+    def _without_side_data(self, paths: list[str]) -> list[str]:
+        """Return only the array of shots, if the others hold at most a value a shot or sample."""
+        arrays = {path: self.members[path].values for path in paths}
+        for path, main in arrays.items():
+            others = [values for values in arrays.values() if values is not main]
+            if main.ndim > 1 and all(o.ndim < main.ndim and o.size < main.size for o in others):
+                return [path]
+        return paths
+
+    def _has_columns(self, path: str) -> bool:
+        """Return whether a number picks a column: in a lone table that has no name of its own."""
+        return self.members[path].values.ndim == 2 and not path
+
+    def _columns(self, path: str, options: Options) -> list[Recording]:
+        columns = self.members[path].values.transposed()
+        chosen = choose({k: str(k) for k in range(len(columns))}, options.channels, "column")
+        return [Recording(columns.item(k)) for k in chosen]
+
+    def _recording(self, path: str) -> Recording:
+        member = self.members[path]
+        values, (place, axis) = member.values, self._time_axis(path)
+        if values.ndim > 2 and place != values.ndim - 1:
+            raise ValueError(
+                f"The array has the shape {values.shape}, and nothing says that its last axis is"
+                " time. Save it with the shape (shots, samples), and I and Q as I + 1j * Q."
+            )
+        if values.ndim == 2 and place == 0:
+            values = values.transposed()
+        return Recording(values, axis, self._settings(path))
+
+    def _time_axis(self, path: str) -> tuple[int | None, Axis | None]:
+        """Return which dimension is time, and its stamps."""
+        member = self.members[path]
+        shape = member.values.shape
+        for place, name in reversed(list(enumerate(member.dimensions))):
+            scale = self.members.get(name)
+            named = is_time(_name(name)) or _name(name).endswith("_time")
+            if named or (scale and time_exponent(scale.unit) is not None):
+                return place, self._axis(name) if scale else None
+        for group in _groups_above(path):
+            for name, other in self.members.items():
+                if _group(name) == group and is_time(_name(name)) and other.values.size > 1:
+                    length = other.values.size
+                    if length == max(other.values.shape) and length in (shape[-1], shape[0]):
+                        return len(shape) - 1 if length == shape[-1] else 0, self._axis(name)
+        return None, None
+
+    def _axis(self, path: str) -> Axis:
+        member = self.members[path]
+        stamps = member.values.as_rows()
+        stamps = (stamps if len(stamps) == 1 else stamps.transposed()).item(0)
+        return Axis(path, stamps, member.unit or split_unit(_name(path))[1])
+
+    def _settings(self, path: str) -> list[Setting]:
+        """Return the numbers in the array's attributes, and in the groups above it."""
+        settings = _numbers(self.members[path].attributes)
+        for group in _groups_above(path):
+            settings += _numbers(self.groups.get(group, {}))
+            for name, member in self.members.items():
+                if _group(name) == group and member.values.size == 1:
+                    settings += _numbers({_name(name): member.values[()]}, member.unit)
+        return settings
+
+
+def as_text(value: Any) -> str:
+    """Return an attribute as text."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _numbers(attributes: Mapping[str, Any], unit: str = "") -> list[Setting]:
+    settings = []
+    for name, value in attributes.items():
+        own = unit or as_text(attributes.get(f"{name}_units", attributes.get(f"{name}_unit", "")))
+        if isinstance(value, str | bytes):
+            if quantity := split_quantity(as_text(value)):
+                settings.append(Setting(name, float(quantity[0]), quantity[1] or own))
+        elif (array := np.asarray(value)).size == 1 and array.dtype.kind in "iuf":
+            # Through text, so that 1e-8 in single precision stays 1e-8.
+            settings.append(Setting(name, float(str(array.flat[0])), own))
+    return settings
+
+
+def _name(path: str) -> str:
+    return path.rpartition("/")[2]
+
+
+def _group(path: str) -> str:
+    return path.rpartition("/")[0]
+
+
+def _groups_above(path: str) -> list[str]:
+    return [_group(path), *_groups_above(_group(path))] if "/" in path else [""]

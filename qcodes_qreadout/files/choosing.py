@@ -1,0 +1,59 @@
+"""Which column or array a user means."""
+
+import re
+from collections.abc import Mapping
+
+from qcodes_qreadout.files.options import Channel, listing, plain
+from qcodes_qreadout.files.units import split_unit
+
+
+def channel_number(name: str) -> int | None:
+    """Return the number in a name such as `CH 2 (V)`, if it is of that kind."""
+    found = re.fullmatch(r"(?:c|ch|chan|channel|kanal)(\d+)v?", plain(split_unit(name)[0]))
+    return int(found[1]) if found else None
+
+
+def choose(names: Mapping[int, str], wanted: tuple[Channel, ...], what: str) -> list[int]:
+    """Return the positions of the one channel, or of I and Q, among `names` by position."""
+    if not names:
+        raise ValueError(f"It holds no {what} of samples. Check that this is the right file.")
+    if len(wanted) > 2:
+        raise ValueError(f"channel= takes one {what}, or two for I and Q, got {len(wanted)}.")
+    if not wanted and len(names) > 1:
+        raise ValueError(
+            f"It holds {len(names)} {what}s: {listing([*names.values()])}. Pick one with"
+            " channel=, or two for I and Q."
+        )
+    chosen = [_find(names, channel, what) for channel in wanted] or [*names]
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"I and Q are the same {what}, {names[chosen[0]]!r}. Pick two.")
+    return chosen
+
+
+def _find(names: Mapping[int, str], channel: Channel, what: str) -> int:
+    text = str(channel)
+    found = (
+        [k for k, name in names.items() if name == text.lstrip("/")]
+        or [k for k, name in names.items() if plain(text) and plain(text) in _spellings(name)]
+        or (_numbered(names, int(text)) if text.isdecimal() else [])
+    )
+    if len(found) > 1:
+        raise ValueError(
+            f"channel={channel!r} could mean {listing([names[k] for k in found])}, the {what}s"
+            f" {listing(found)} counted from 0. Give a name or number that only one has."
+        )
+    if not found:
+        known = listing([f"{k}: {name}" if name != str(k) else k for k, name in names.items()])
+        raise ValueError(
+            f"channel={channel!r} is none of its {what}s of samples. Pick from {known}."
+        )
+    return found[0]
+
+
+def _spellings(name: str) -> set[str]:
+    return {plain(name), plain(split_unit(name)[0]), plain(name.rpartition("/")[2])}
+
+
+def _numbered(names: Mapping[int, str], number: int) -> list[int]:
+    """Return both readings of a number: a position, and the 2 of `CH2`."""
+    return [k for k, name in names.items() if number in (k, channel_number(name))]

@@ -1,0 +1,35 @@
+"""Classic netCDF, which is not HDF5."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from qcodes_qreadout.files.archive import Archive, Member
+from qcodes_qreadout.files.packing import unpacked
+from qcodes_qreadout.files.piecewise import Box, Piecewise
+
+_UNWRITTEN = 9.969209968386869e36  # What netCDF puts in floats that were never written.
+
+
+def open_netcdf3(path: Path) -> Archive:
+    """Return the numeric variables of a file."""
+    with _open(path) as dataset:
+        archive = Archive(groups={"": dataset.attrs})
+        for name, variable in dataset.variables.items():
+            values = Piecewise(variable.shape, variable.dtype, partial(_fetch, path, str(name)))
+            values = unpacked(values, variable.attrs, [_UNWRITTEN] * (values.dtype.kind == "f"))
+            archive.add(str(name), Member(values, variable.attrs, tuple(map(str, variable.dims))))
+    return archive
+
+
+def _open(path: Path) -> xr.Dataset:
+    return xr.open_dataset(path, engine="scipy", decode_cf=False, create_default_indexes=False)
+
+
+def _fetch(path: Path, name: str, box: Box) -> NDArray[Any]:
+    with _open(path) as dataset:
+        return np.array(dataset.variables[name][box])

@@ -1,0 +1,133 @@
+"""The events in a PicoQuant PTU file, decoded piece by piece through ptufile."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+try:
+    import ptufile
+except ImportError as error:
+    raise ImportError(
+        "PTU files need ptufile. Install it with: pip install qcodes-qreadout[ptu]"
+    ) from error
+
+_PIECE = 1 << 20
+_SYNC_WORD = 0x40  # The top seven bits of a T2 sync event, which decodes like a photon.
+_ORDERLY_STOPS = None, ptufile.PtuStopReason.TIME_OVER, ptufile.PtuStopReason.MANUAL
+
+Ticks = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Events:
+    """A file's events. Times are whole ticks from the start of the recording.
+
+    Args:
+        tick: In s. In T3 mode it is the period of the sync.
+        photons: For each input, the ticks of its photons.
+        delays: In T3 mode, for each input, its photons' delays after their tick.
+        delay_tick: The unit of the delays in s.
+        reach: In T3 mode the longest delay that can be recorded, in s. None in T2 mode.
+        triggers: The ticks of `"sync"` in T2 mode and of `"marker1"` and so on, if they occur.
+        last: The time in s that the records show the recording to have reached.
+        end: The length of the recording in s, if the header gives a credible one.
+        divider: One sync in so many is recorded.
+    """
+
+    tick: float
+    photons: dict[int, Ticks]
+    delays: dict[int, NDArray[np.int16]]
+    delay_tick: float
+    reach: float | None
+    triggers: dict[str, Ticks]
+    last: float
+    end: float | None
+    divider: int
+
+
+def read_events(path: Path, note: Callable[[str], None]) -> Events:
+    """Return every photon, sync and marker. `note` is told if the device lost some."""
+    with ptufile.PtuFile(path) as ptu:
+        _check(ptu, path.stat().st_size, note)
+        photons, delays, triggers = defaultdict(list), defaultdict(list), defaultdict(list)
+        has_sync = not ptu.is_t3 and ptu.record_type != ptufile.PtuRecordType.PicoHarpT2
+        reached = 0
+        for words, rows, ticks, wrapped in _pieces(ptu):
+            sync = (words >> 25 == _SYNC_WORD) & has_sync
+            inputs = np.where(sync, -1, rows["channel"])
+            for number in np.unique(inputs[inputs >= 0]).tolist():
+                photons[number].append(ticks[inputs == number])
+                if ptu.is_t3:
+                    delays[number].append(rows["dtime"][inputs == number])
+            kinds = {f"marker{k + 1}": rows["marker"] & (1 << k) > 0 for k in range(4)}
+            for name, found in ({"sync": sync} | kinds).items():
+                if found.any():
+                    triggers[name].append(ticks[found])
+            events = (rows["channel"] >= 0) | (rows["marker"] > 0)
+            reached = max(reached, wrapped, int(ticks[events].max(initial=0)))
+        last = reached * ptu.global_resolution
+        return Events(
+            tick=ptu.global_resolution,
+            photons=_joined(photons),
+            delays=_joined(delays),
+            delay_tick=ptu.tcspc_resolution,
+            reach=ptu.number_bins_max * ptu.tcspc_resolution if ptu.is_t3 else None,
+            triggers=_joined(triggers),
+            last=last,
+            end=_end(ptu, last, note),
+            divider=int(ptu.tags.get("HWSync_Divider", 1)),
+        )
+
+
+def _joined(parts: dict[Any, list[NDArray[Any]]]) -> dict[Any, NDArray[Any]]:
+    return {key: np.concatenate(parts.pop(key)) for key in sorted(parts)}
+
+
+def _check(ptu: ptufile.PtuFile, size: int, note: Callable[[str], None]) -> None:
+    code = ptu.tags["TTResultFormat_TTTRRecType"]
+    if code not in {known.value for known in ptufile.PtuRecordType}:
+        raise ValueError(f"Its record type 0x{code:08x} is not known. Try a newer ptufile.")
+    if not (ptu.global_resolution > 0 and (ptu.tcspc_resolution > 0 or not ptu.is_t3)):
+        raise ValueError("Its header gives no time resolution. Save it again.")
+    held, rest = divmod(size - ptu.record_offset, 4)
+    if rest or held != ptu.number_records:
+        fault = "damaged" if held > ptu.number_records else "truncated"
+        raise ValueError(
+            f"It is {fault}: the header announces {ptu.number_records:,} records, and there are"
+            f" {held:,}. Copy it again."
+        )
+    flags = ptu.measurement_warnings
+    if flags and ptufile.PtuMeasurementWarnings.EVENTS_DROPPED in flags:
+        note("The device dropped events (EVENTS_DROPPED), so shots may lack photons.")
+    if ptu.stop_reason is not None and ptu.stop_reason not in _ORDERLY_STOPS:
+        note(f"The recording ended on {ptu.stop_reason.name}, so shots may lack photons.")
+
+
+def _pieces(ptu: ptufile.PtuFile) -> Iterator[tuple[NDArray[Any], NDArray[Any], Ticks, int]]:
+    """Yield words, their rows, their ticks, and the ticks of all counter wraps so far."""
+    wrapped = 0
+    ptu.filehandle.seek(ptu.record_offset)
+    while data := ptu.filehandle.read(4 * _PIECE):
+        # ptufile counts wraps from zero in each piece. A last word of zeros, which is a photon
+        # at the counter's zero, shows how far it got.
+        words = np.frombuffer(data + bytes(4), np.uint32)
+        rows = ptu.decode_records(words)
+        ticks = rows["time"].astype(np.int64) + wrapped
+        wrapped = int(ticks[-1])
+        yield words[:-1], rows[:-1], ticks[:-1], wrapped
+
+
+def _end(ptu: ptufile.PtuFile, last: float, note: Callable[[str], None]) -> float | None:
+    measured = ptu.tags.get("TTResult_StopAfter", 0) / 1000
+    ran_out = ptu.stop_reason in (None, ptufile.PtuStopReason.TIME_OVER)
+    end = measured or ran_out * ptu.tags.get("MeasDesc_AcquisitionTime", 0) / 1000
+    if not end or end < last - 1e-3:  # The header counts whole milliseconds.
+        return None
+    if not measured and ptu.stop_reason is None and end > 10 * last + 1:
+        note(f"It was set to record for {end:g} s, but its last record is at {last:g} s.")
+    return float(max(end, last))

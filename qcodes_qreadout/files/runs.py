@@ -1,0 +1,175 @@
+"""The raw records and the bank of a run in a QCoDeS database."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import NDArray
+from qcodes.dataset import DataSetProtocol, connect
+from qcodes.dataset.data_set import DataSet
+
+from qcodes_qreadout.detection.bank import Bank, from_document
+from qcodes_qreadout.files import formats
+from qcodes_qreadout.files.choosing import choose
+from qcodes_qreadout.files.options import Options, listing
+from qcodes_qreadout.files.piecewise import SMALL, Piecewise
+from qcodes_qreadout.files.reading import blaming
+from qcodes_qreadout.files.recording import Recording, as_records
+from qcodes_qreadout.files.sampling import Axis, Setting, is_time
+from qcodes_qreadout.files.spooling import spool
+from qcodes_qreadout.files.units import time_exponent
+from qcodes_qreadout.records import Records, TimeTags
+from qcodes_qreadout.records.timing import same_dt
+
+
+def bank_from_run(
+    source: DataSetProtocol | str | os.PathLike[str],
+    run: int | None = None,
+    *,
+    readout: str | None = None,
+) -> Bank:
+    """Return the bank that a readout had when a run started.
+
+    Args:
+        source: A QCoDeS dataset, or the path of a database.
+        run: The run's id, if the database holds several.
+        readout: The readout's name, if the run had several with different banks.
+    """
+    if isinstance(source, str | os.PathLike):
+        with blaming(source), _open_run(Path(source).expanduser(), Options(run=run).run) as dataset:
+            return bank_from_run(dataset, readout=readout)
+    if not isinstance(source, DataSetProtocol) or run is not None:
+        raise ValueError(
+            f"Give a QCoDeS dataset alone, or a database's path and a run's id, got {source!r:.80}."
+        )
+    snapshot = source.snapshot or {}
+    recorded = _banks(snapshot.get("parameters", {}))
+    stationed = _banks(snapshot.get("station", {}).get("instruments", {}))
+    banks = stationed | recorded if readout else recorded or stationed
+    if not banks:
+        raise ValueError(
+            f"Run {source.run_id} holds no bank: no readout with one was recorded or in the"
+            " station. Use Bank.load on a saved one."
+        )
+    chosen = [bank for name, bank in banks.items() if readout in (None, name)]
+    if not chosen or any(bank != chosen[0] for bank in chosen):
+        raise ValueError(
+            f"Run {source.run_id} holds the banks of {listing([*banks])}. Name one as readout=."
+        )
+    return from_document(chosen[0])
+
+
+def _banks(snapshots: dict[str, Any]) -> dict[str, Any]:
+    """Return the banks in the snapshots of instruments or parameters, by readout."""
+    return {
+        entry.get("instrument_name", name): entry["bank"]
+        for name, entry in snapshots.items()
+        if isinstance(entry.get("bank"), dict)
+    }
+
+
+def read_run(path: Path, options: Options) -> Records:
+    """Return the shots of every point of a run, in the order in which they were taken."""
+    with _open_run(path, options.run) as dataset:
+        snapshots = (dataset.snapshot or {}).get("parameters", {})
+        described = {entry.get("full_name"): entry for entry in snapshots.values()}
+        arrays = [
+            parameter.name
+            for parameter in dataset.description.interdeps.top_level_parameters
+            if parameter.type == "array" and "bank" not in described.get(parameter.name, {})
+        ]
+        if not arrays:
+            raise ValueError(
+                f"Run {dataset.run_id} holds no raw records. They are kept only if the source's"
+                " `records` parameter is recorded."
+            )
+        if not options.channels:
+            arrays = [name for name in arrays if "kind" in described.get(name, {})] or arrays
+        names = [arrays[k] for k in choose(dict(enumerate(arrays)), options.channels, "array")]
+        channels = [_recording(dataset, name, described.get(name, {})) for name in names]
+    if channels[0].kind == "timetags":
+        return _time_tags(channels, described[names[0]].get("duration"), options)
+    return as_records(channels, options)
+
+
+@contextmanager
+def _open_run(path: Path, run: int | None) -> Iterator[DataSet]:
+    if formats.format_of(path) is not formats.DATABASE:
+        raise ValueError("It is not a QCoDeS database. Give the .db file.")
+    # QCoDeS puts the name into a URI as it is, where a # or a ? would end it.
+    with closing(connect(quote(path.absolute().as_posix(), "/:"), read_only=True)) as connection:
+        runs = [row[0] for row in connection.execute("SELECT run_id FROM runs ORDER BY run_id")]
+        if run is None and len(runs) == 1:
+            run = runs[0]
+        if run not in runs:
+            held = f"the runs {runs[0]} to {runs[-1]}" if runs else "no runs"
+            raise ValueError(f"It holds {held}. Pick one with run=.")
+        yield DataSet(conn=connection, run_id=run)
+
+
+def _recording(dataset: DataSet, name: str, snapshot: dict[str, Any]) -> Recording:
+    tree = dataset.description.interdeps
+    setpoints = tree.dependencies.get(tree[name], ())
+    inner = setpoints[-1] if setpoints else None
+    timed = inner and (is_time(inner.name) or time_exponent(inner.unit) is not None)
+    owner = snapshot.get("instrument_name")
+    steady = [p.name for p in setpoints if p.name in (f"{owner}_dt", f"{owner}_duration")]
+    if inner and timed:
+        steady.append(inner.name)
+    batches = _batches(dataset, name)
+    first = next(batches, None)
+    if first is None:
+        raise ValueError(f"Run {dataset.run_id} has no points of {name!r} in the database.")
+    width, dtype = first[name].shape[1], first[name].dtype
+
+    def checked() -> Iterator[bytes]:
+        for batch in itertools.chain([first], batches):
+            same = batch[name].shape[1] == width and np.can_cast(batch[name].dtype, dtype)
+            if not same or any((batch[key] != first[key][0]).any() for key in steady):
+                raise _changing(name)
+            yield batch[name].astype(dtype, copy=False).tobytes()
+
+    values = Piecewise.of(spool(checked()).view(dtype).reshape(-1, width))
+    axis = Axis(inner.name, first[inner.name][0], inner.unit) if inner and timed else None
+    # The axis shows what was acquired, and the snapshot only what was set before the run.
+    settings = [Setting("dt", snapshot["dt"])] if snapshot.get("dt") and width == 1 else []
+    return Recording(values, axis, settings, snapshot.get("kind", "").lower() or None)
+
+
+def _changing(name: str) -> ValueError:
+    return ValueError(
+        f"The length or the time axis of {name!r} changes within the run. Take its points one by"
+        " one from the dataset's get_parameter_data()."
+    )
+
+
+def _batches(dataset: DataSet, name: str) -> Iterator[dict[str, NDArray[Any]]]:
+    """Yield a parameter and its setpoints for a few points at a time, shape (shots, samples)."""
+    done, points = 0, 1
+    while dataset.number_of_results:
+        data = dataset.get_parameter_data(name, start=done + 1, end=done + points)[name]
+        if not data or not data[name].size:
+            return
+        if data[name].dtype == object:
+            raise _changing(name)
+        yield {key: array.reshape(-1, array.shape[-1]) for key, array in data.items()}
+        done, points = done + points, max(1, SMALL * points // data[name].nbytes)
+
+
+def _time_tags(channels: list[Recording], recorded: float | None, options: Options) -> TimeTags:
+    duration = recorded or options.duration
+    if not duration:
+        raise ValueError("The run does not say how long a shot of time tags is. Give duration=.")
+    if len(channels) > 1 or options.samples or not same_dt(options.duration or duration, duration):
+        raise ValueError(
+            f"The run's time tags are shots of {duration:g} s already, from one source. Leave"
+            " samples= and duration= out, and use a front end's window to shorten them."
+        )
+    padded = np.asarray(channels[0].values)
+    held = ~np.isnan(padded)
+    return TimeTags(padded[held], np.append(0, held.sum(axis=1).cumsum()), duration)

@@ -1,0 +1,56 @@
+"""Bytes to lines, in whatever encoding they were saved."""
+
+import codecs
+import re
+from pathlib import Path
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark it starts with.
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
+
+
+def read_lines(path: Path) -> list[str]:
+    """Return a file's lines. The last is empty if the file ends in a line break."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+        encoding = _marked_encoding(head)
+        _refuse_binary(head.decode(encoding or "latin-1", "ignore"))
+        data = head + file.read()
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(
+                f"It starts as {encoding} text, but is cut short or damaged at byte {error.start}."
+                " Save it again."
+            ) from None
+        # Digits are the same in every legacy code page, and an unknown unit is never guessed.
+        text = data.decode("cp1252", "replace")
+    _refuse_binary(text)
+    for odd, usual in _LOOKALIKES.items():
+        text = text.replace(odd, usual)
+    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > 0.7 * len(high_bytes):
+            return encoding
+    return None
+
+
+def _refuse_binary(text: str) -> None:
+    if _CONTROL.search(text) or text.lstrip().startswith(("{", "<")):
+        raise ValueError(
+            "It is damaged, or neither a table of numbers nor a NumPy, HDF5, netCDF, MATLAB, PTU"
+            " or QCoDeS file. Export it as one of these."
+        )

@@ -1,0 +1,90 @@
+"""What the cells around a table say: its columns' names and units, and settings."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from qcodes_qreadout.files.options import plain
+from qcodes_qreadout.files.sampling import Setting
+from qcodes_qreadout.files.text.dialect import Dialect
+from qcodes_qreadout.files.text.table import Table
+from qcodes_qreadout.files.units import NUMBER, split_quantity, split_unit, time_exponent
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[mµμunpk]?[VAW]|(?i:volts?|voltage|amperes?|watts?|dbm?|counts?|cts|value"
+    r"|a\.?u\.?|arb\.?|sequence|)|[-1%]"
+)
+_PAIR = re.compile(rf"([^\W\d][^=:,;\t]*?)\s*[=:]\s*({NUMBER})\s*([^\s\d,;=:][^\s,;]*|)")
+
+
+class Column(NamedTuple):
+    """A column's name and unit, either of which may be empty."""
+
+    name: str
+    unit: str
+
+
+def columns(table: Table, dialect: Dialect) -> list[Column]:
+    """Return each column's name and unit, from the last one or two lines above the numbers."""
+    rows = [_over_columns(cells, table, dialect) for cells in table.above]
+    blank = [""] * len(table.places)
+    names, units = (rows[-1] if rows else None) or blank, blank
+    if any(names) and all(_UNIT.fullmatch(c) or time_exponent(c) is not None for c in names):
+        sources = [row for row in rows[:-1] if row and plain(row[0]) == "source"]
+        earlier = sources[-1] if sources else rows[-2] if len(rows) > 1 else None
+        names, units = earlier or names, [cell.strip("()[] ") for cell in names]
+    found = [Column(n, u or split_unit(n)[1]) for n, u in zip(names, units, strict=True)]
+    if not found[0].unit:
+        found[0] = found[0]._replace(unit=_unit_elsewhere(table, named=bool(found[0].name)))
+    return found
+
+
+def _over_columns(cells: list[str], table: Table, dialect: Dialect) -> list[str] | None:
+    """Return the cells above the columns, unless the line is a title or a setting."""
+    places = table.places
+    if len(cells) <= places[-1] or (dialect.delimiter == " " and len(cells) != places[-1] + 1):
+        return None
+    held = [cells[k] for k in places]
+    setting = len(held) == 2 and not held[1].isdecimal() and dialect.number(held[1]) is not None
+    title = len(held) > 1 and not any(held[1:]) and time_exponent(held[0]) is None
+    return None if setting or title else held
+
+
+def _unit_elsewhere(table: Table, named: bool) -> str:
+    """Return the unit of time from a setting, or from a heading that fits no columns."""
+    for cells in table.above + table.beside:
+        text = " ".join(cells)
+        stated = re.search(r"(?i)\b(?:horizontal|time|x)[ _]?units?\W+(\S+)", text)
+        loose = re.search(r"(?i)\b(?:times?|t|zeit)\s*(?:[(\[/]|in )\s*([^\s)\]]+)", text)
+        if stated:
+            return stated[1]
+        if loose and (not named or time_exponent(loose[1]) is not None) and loose[1] != "div":
+            return loose[1]
+    return ""
+
+
+def settings(table: Table, dialect: Dialect) -> list[Setting]:
+    """Return the named numbers: `dt = 2 ns`, or a name with its value to its right or below."""
+    found: list[Setting] = []
+    rows = table.above + table.beside
+    for cells in rows:
+        for text in [" ".join(cells)] if dialect.delimiter == " " else cells:
+            for name, number, unit in _PAIR.findall(_pointed(text)):
+                found.append(Setting(name, float(number), unit))
+        for name, value, unit in zip(cells, cells[1:], [*cells[2:], ""], strict=False):
+            found += _setting(name, value.rpartition(":")[2], unit)
+    past = table.places[-1] + 1
+    for cells, below in zip(table.above, rows[1:], strict=False):
+        for name, value in zip(cells[past:], below[past:], strict=False):
+            found += _setting(name, value, "")
+    return found
+
+
+def _pointed(text: str) -> str:
+    return re.sub(r"(?<=\d),(?=\d)", ".", text)
+
+
+def _setting(name: str, value: str, next_cell: str) -> Iterator[Setting]:
+    if quantity := split_quantity(_pointed(value)):
+        unit = quantity[1] or ("" if re.search(r"\d|\s", next_cell) else next_cell)
+        yield Setting(name.rstrip(":= "), float(quantity[0]), unit)

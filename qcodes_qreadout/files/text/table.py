@@ -1,0 +1,145 @@
+"""Lines to a table: the block of numbers, and the cells above and beside it."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_qreadout.files.text.dialect import Dialect, body_sample, is_blank, is_comment
+
+
+class Table(NamedTuple):
+    """What a text file holds.
+
+    Args:
+        values: Shape (rows, columns).
+        places: Each column's place among the cells of a line.
+        above: The cells of each line above the numbers.
+        beside: The cells of the first rows, where they hold more than the numbers.
+    """
+
+    values: NDArray[Any]
+    places: list[int]
+    above: list[list[str]]
+    beside: list[list[str]]
+
+
+def parse(lines: Sequence[str], dialect: Dialect) -> Table:
+    """Return the table. No line among the numbers is skipped unless it is empty or a comment."""
+    places = _numeric_places(body_sample(lines), dialect)
+    filled = [k for k, line in enumerate(lines) if not is_blank(line)]
+    start = next((k for k in filled if _is_data(lines[k], places, dialect)), None)
+    if start is None:
+        raise ValueError("It holds no table of numbers. Check that this is the right file.")
+    heading = filled[: filled.index(start)]
+    if heading:
+        _refuse_damaged_first_row(lines[heading[-1]], heading[-1], places, dialect)
+    above = [dialect.cells(re.sub(r"^\s*(#+|%|//)", "", lines[k])) for k in heading]
+    rows = [k for k in filled[len(heading) :] if lines[k][0].isdigit() or not is_comment(lines[k])]
+    while not re.search(r"\d", lines[rows[-1]]) and _is_remark(lines[rows[-1]], dialect):
+        rows.pop()
+    if rows[-1] == len(lines) - 1:
+        _refuse_cut_last_row([lines[k] for k in rows[-20:]], places, dialect)
+    values = _parse_quickly([lines[k] for k in rows], places, dialect)
+    if values is not None:
+        return Table(values, places, above, [])
+    values = np.array([_parse_row(lines[k], k, places, dialect, k == start) for k in rows])
+    return Table(values, places, above, [dialect.cells(lines[k]) for k in rows[:40]])
+
+
+def _numeric_places(sample: list[str], dialect: Dialect) -> list[int]:
+    """Return the places that hold a number in most rows, and any gaps that lie between them."""
+    rows = [dialect.cells(line) for line in sample[:: 1 + sum(map(len, sample)) // 200_000]]
+    numbers = Counter(k for row in rows for k, c in enumerate(row) if dialect.number(c) is not None)
+    # Settings beside the data, as Tektronix writes them, end at an empty column.
+    empty = [
+        k for k in range(max(numbers, default=0)) if all(row[k : k + 1] == [""] for row in rows)
+    ]
+    first = empty[-1] if empty and all(dialect.number(row[0]) is None for row in rows) else 0
+    return sorted(k for k, count in numbers.items() if 2 * count >= len(rows) and k >= first)
+
+
+def _is_data(line: str, places: list[int], dialect: Dialect) -> bool:
+    cells = dialect.cells(line)
+    if not places or len(cells) <= places[-1] or is_comment(line):
+        return False
+    filled = [dialect.number(cells[k]) for k in places if cells[k]]
+    return bool(filled) and None not in filled
+
+
+def _is_remark(line: str, dialect: Dialect) -> bool:
+    return not line.lstrip().startswith("#") and all(
+        dialect.number(cell) is None for cell in dialect.cells(line)
+    )
+
+
+def _refuse_damaged_first_row(line: str, index: int, places: list[int], dialect: Dialect) -> None:
+    """Raise if the line above the numbers is more like a row of them than like a heading."""
+    cells = dialect.cells(line)
+    held = [cells[k] for k in places if k < len(cells)]
+    if is_comment(line) or not held:
+        return
+    numbers = [n.real for cell in held if (n := dialect.number(cell)) is not None]
+    rising = bool((np.diff(numbers) > 0).all())  # Channels' numbers, or the samples' times.
+    if (
+        (dialect.number(held[0]) is not None and 2 * len(numbers) >= len(held))
+        or (re.match(r"[-+]?[.,]?\d|#", held[0]) and (numbers or len(places) == 1))
+        or (len(numbers) >= max(2, len(places) - 1) and not rising)
+    ):
+        _parse_row(line, index, places, dialect, first=False)
+
+
+def _refuse_cut_last_row(rows: list[str], places: list[int], dialect: Dialect) -> None:
+    """Raise if a last line without a line break stops short of the form that the others share."""
+    cells = [[*dialect.cells(row), *[""] * (places[-1] + 1)][places[-1]] for row in rows]
+    *others, last = [re.sub(r"\d", "0", re.sub(r"^[-+]?\d*|[-+]", "", cell)) for cell in cells]
+    shorter = len(others) > 2 and len(set(others)) == 1 and len(last) < len(others[0])
+    if (shorter and dialect.number(cells[-1]) == dialect.number(cells[-1])) or not cells[-1]:
+        raise ValueError(
+            f"It is truncated: the last line stops at {rows[-1][-30:]!r}. Copy it again, or end"
+            " the line with a line break if it is whole."
+        )
+
+
+def _parse_quickly(rows: list[str], places: list[int], dialect: Dialect) -> NDArray[Any] | None:
+    """Return the numbers if the rows hold nothing else, else None."""
+    delimiter = dialect.pointed(dialect.delimiter)
+    try:
+        values = np.loadtxt(
+            (dialect.pointed(row).rstrip(delimiter + " ") for row in rows),
+            delimiter=delimiter.strip(" ") or None,
+            comments=None,
+            ndmin=2,
+        )
+    except ValueError:
+        return None
+    return values if list(range(values.shape[1])) == places else None
+
+
+def _parse_row(
+    line: str, index: int, places: list[int], dialect: Dialect, first: bool
+) -> list[float | complex]:
+    """Return a row's numbers. An empty cell is NaN. The first row may go on with settings."""
+    cells = dialect.cells(line)
+    numbers = [dialect.number(cell) for cell in cells]
+    held = sum(number is not None for number in numbers[places[0] :])
+    values = []
+    for place in places[: len(places) * (len(cells) > places[-1])]:
+        if (number := numbers[place]) is None and cells[place]:
+            raise ValueError(
+                f"Line {index + 1} holds {cells[place]!r:.40} where a number belongs. Mend it, or"
+                f" start the line with # to skip it. Numbers are read with"
+                f" decimal={dialect.decimal!r}."
+            )
+        values.append(math.nan if number is None else number)
+    surplus = held - sum(numbers[place] is not None for place in places[: len(values)])
+    if not values or (surplus and not first):
+        raise ValueError(
+            f"Line {index + 1} holds {held} numbers, and most lines hold {len(places)}. The file"
+            " is truncated or ragged: give every row the same length."
+        )
+    return values

@@ -1,0 +1,154 @@
+"""A stream of time tags, cut into shots at its triggers."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcodes_qreadout.files.options import Channel, Options, listing, plain
+from qcodes_qreadout.files.ptu import Events, Ticks, read_events
+from qcodes_qreadout.records import TimeTags
+from qcodes_qreadout.records.timing import EDGE, samples_before
+
+MAX_SHOTS = 200_000_000
+
+_LASER = 100  # A sync that comes this often within one shot is a pulsed laser's.
+
+Floats = NDArray[np.float64]
+
+
+def read_ptu(path: Path, options: Options, note: Callable[[str], None]) -> TimeTags:
+    """Return the photons of a PTU file, as one shot unless a length or a trigger is given."""
+    duration = options.duration
+    if options.samples:
+        if not options.dt:
+            raise ValueError("Time tags have no samples. Give duration=, or dt= to bin them.")
+        duration = options.samples * options.dt
+    events = read_events(path, note)
+    if options.sync is None:
+        sync = _only_trigger(events, duration, note) if duration else "none"
+    else:
+        sync = plain(str(options.sync))
+    ticks, delays = _photons(events, options.channels, sync)
+    if sync == "none":
+        return _evenly(events, ticks * events.tick + delays, duration)
+    if sync == "sync" and events.divider > 1:
+        note(f"The sync divider is {events.divider}, so only one sync in so many starts a shot.")
+    if sync == "sync" and events.reach:
+        return _by_period(events, ticks, delays, duration)
+    return _by_trigger(events, _starts(events, sync), ticks, delays, duration)
+
+
+def _shortest(starts: Ticks, tick: float) -> float:
+    return float(np.diff(starts).min() * tick)
+
+
+def _only_trigger(events: Events, duration: float, note: Callable[[str], None]) -> str:
+    """Return the one trigger that leaves room for shots of `duration` seconds."""
+    gaps = {
+        name: float(np.median(np.diff(ticks))) * events.tick
+        for name, ticks in events.triggers.items()
+        if len(ticks) > 1
+    }
+    if events.reach:
+        gaps["sync"] = events.tick
+    fitting = [name for name, gap in gaps.items() if duration <= gap * (1 + EDGE)]
+    if len(fitting) > 1:
+        raise ValueError(f"Each of {listing(fitting)} could start a shot. Pick one with sync=.")
+    unused = [
+        name for name in {*gaps, *events.triggers} if gaps.get(name, duration) * _LASER > duration
+    ]
+    if unused and not fitting:
+        note(
+            f"The shots ignore {listing(sorted(unused))}, which does not come once a shot, and"
+            " follow each other from the start of the recording. Give sync= to settle this."
+        )
+    return fitting[0] if fitting else "none"
+
+
+def _photons(events: Events, wanted: tuple[Channel, ...], sync: str) -> tuple[Ticks, Floats]:
+    """Return the ticks of the chosen inputs' photons, and each one's delay in s."""
+    inputs = [number for number in events.photons if str(number) != sync]
+    if not wanted and len(inputs) > 1:
+        raise ValueError(
+            f"It has photons on the inputs {listing(inputs)}. Pick one with channel=, or several"
+            " to merge them."
+        )
+    for channel in wanted:
+        if str(channel) not in map(str, inputs):
+            raise ValueError(
+                f"channel={channel!r} has no photons. Inputs count from 0, and those with photons"
+                f" are: {listing(inputs) or 'none'}."
+            )
+    chosen = sorted({int(channel) for channel in wanted}) or inputs
+    if not events.photons and not events.triggers and not events.last:
+        raise ValueError("It holds no events. Check that this is the right file.")
+    ticks = np.concatenate([np.empty(0, np.int64), *(events.photons[k] for k in chosen)])
+    if not events.reach:
+        return ticks, np.broadcast_to(0.0, ticks.shape)
+    return ticks, np.concatenate([[], *(events.delays[k] for k in chosen)]) * events.delay_tick
+
+
+def _starts(events: Events, sync: str) -> Ticks:
+    known = events.triggers | {str(k): v for k, v in events.photons.items() if not events.reach}
+    if sync not in known:
+        names = [*known, *["sync"] * bool(events.reach), "none"]
+        raise ValueError(f"sync={sync!r} does not occur in it. Pick from {listing(names)}.")
+    return np.sort(known[sync])
+
+
+def _evenly(events: Events, times: Floats, duration: float | None) -> TimeTags:
+    end = events.end or events.last + (events.tick if events.reach else 0)
+    if duration is None:
+        return TimeTags(times, [0, len(times)], max(end, times.max(initial=events.tick)))
+    shot = np.floor(times / duration + 1e-9).astype(np.int64)
+    since = np.clip(times - shot * duration, 0, np.nextafter(duration, 0))
+    return _tags(shot, since, samples_before(end, duration), duration)
+
+
+def _by_period(events: Events, ticks: Ticks, delays: Floats, duration: float | None) -> TimeTags:
+    """Make a shot of each period of the sync, which leaves no record of its own in T3 mode."""
+    longest = min(events.tick, events.reach or math.inf)
+    duration = _fitting(duration, longest, "delays after a sync are recorded for")
+    shots = round(events.last / events.tick) + 1
+    if events.end:
+        shots = samples_before(events.end - duration, events.tick) + 1
+    return _tags(ticks, delays, shots, duration)
+
+
+def _by_trigger(
+    events: Events, starts: Ticks, ticks: Ticks, delays: Floats, duration: float | None
+) -> TimeTags:
+    if len(starts) > 1:
+        duration = _fitting(duration, _shortest(starts, events.tick), "the nearest triggers leave")
+    if not duration:
+        raise ValueError("Its triggers do not show how long a shot is. Give duration=.")
+    shot = np.searchsorted(starts, ticks, "right") - 1
+    since = (ticks - starts[shot]) * events.tick + delays
+    complete = starts * events.tick + duration * (1 - EDGE) <= (events.end or math.inf)
+    return _tags(shot, since, int(complete.sum()), duration)
+
+
+def _fitting(duration: float | None, longest: float, reason: str) -> float:
+    if duration and duration > longest * (1 + EDGE):
+        raise ValueError(
+            f"Shots of {duration:.9g} s do not fit: {reason} only {longest:.9g} s. Give a shorter"
+            " duration=, or another sync=."
+        )
+    return duration or longest
+
+
+def _tags(shot: Ticks, since: Floats, shots: int, duration: float) -> TimeTags:
+    """Return so many shots, given each photon's shot and its time in s since that one began."""
+    if not 1 <= shots <= MAX_SHOTS:
+        raise ValueError(
+            f"It gives {max(shots, 0):,} whole shots of {duration:.6g} s, and 1 to {MAX_SHOTS:,}"
+            " are possible. Give another duration= or sync=."
+        )
+    kept = (shot >= 0) & (shot < shots) & (since < duration)
+    shot, since = shot[kept], since[kept]
+    if (shot[1:] < shot[:-1]).any():
+        since = since[np.argsort(shot, kind="stable")]
+    return TimeTags(since, np.append(0, np.bincount(shot, minlength=shots).cumsum()), duration)
