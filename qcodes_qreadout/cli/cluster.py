@@ -1,6 +1,5 @@
 """Files decided by the workers of a Dask scheduler, which read their own pieces."""
 
-import logging
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -73,9 +72,6 @@ class _Worker:
 
 def decide_on_cluster(job: Job, paths: Sequence[str], address: str) -> Generator[Piece, None, None]:
     """Yield the decisions on every shot of every file, in order. Dask redoes a lost piece."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)  # What matters is raised, and becomes one line.
     try:
         with _connect(address) as client:
             yield from _gather(client, job, [str(Path(path).absolute()) for path in paths])
@@ -83,8 +79,6 @@ def decide_on_cluster(job: Job, paths: Sequence[str], address: str) -> Generator
         raise OSError("Workers keep dying on one piece. See their logs, or add memory.") from None
     except FutureCancelledError:
         raise OSError(f"The scheduler at {address} went away. Start it and run again.") from None
-    finally:
-        logger.setLevel(level)
 
 
 def _connect(address: str) -> Client:

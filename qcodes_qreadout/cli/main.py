@@ -1,5 +1,6 @@
 """The entry point: runs a subcommand, and turns what goes wrong into one line."""
 
+import logging
 import re
 import sys
 import warnings
@@ -27,6 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show_once
+        logging.disable()  # Libraries log tracebacks of what they also raise.
         try:
             if given.command == "decide":
                 from qcodes_qreadout.cli.decide import run
@@ -44,6 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
         else:
             return 0
+        finally:
+            logging.disable(logging.NOTSET)
     return 1
 
 

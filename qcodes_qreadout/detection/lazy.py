@@ -59,7 +59,9 @@ def decide_lazily(
     )
     llr, posterior = table[:, 1 : 1 + count], table[:, 1 + count : 1 + 2 * count]
     stop_time = table[:, -1] if stops else None
-    return as_dataset(outcomes, table[:, 0].astype(np.int64), llr, posterior, stop_time)
+    dataset = as_dataset(outcomes, table[:, 0].astype(np.int64), llr, posterior, stop_time)
+    # dask.compute of several Datasets loses a variable that another one is derived from.
+    return dataset.assign(valid=("shot", table[:, 0] >= 0))
 
 
 def _whole_shots(values: Any) -> Any:

@@ -18,6 +18,8 @@ except ImportError as error:
 
 _PIECE = 1 << 20
 _SYNC_WORD = 0x40  # The top seven bits of a T2 sync event, which decodes like a photon.
+_WRAP_WORD = 0x7F
+_T2_TIME = (1 << 25) - 1
 _ORDERLY_STOPS = None, ptufile.PtuStopReason.TIME_OVER, ptufile.PtuStopReason.MANUAL
 
 Ticks = NDArray[np.int64]
@@ -110,14 +112,22 @@ def _check(ptu: ptufile.PtuFile, size: int, note: Callable[[str], None]) -> None
 
 def _pieces(ptu: ptufile.PtuFile) -> Iterator[tuple[NDArray[Any], NDArray[Any], Ticks, int]]:
     """Yield words, their rows, their ticks, and the ticks of all counter wraps so far."""
-    wrapped = 0
+    single = ptufile.PtuRecordType.PicoHarpT2, ptufile.PtuRecordType.HydraHarpT2
+    wrapped, counts_wraps = 0, not ptu.is_t3 and ptu.record_type not in single
     ptu.filehandle.seek(ptu.record_offset)
     while data := ptu.filehandle.read(4 * _PIECE):
         # ptufile counts wraps from zero in each piece. A last word of zeros, which is a photon
         # at the counter's zero, shows how far it got.
         words = np.frombuffer(data + bytes(4), np.uint32)
+        further = np.zeros(len(words), np.int64)
+        if counts_wraps:
+            # ptufile multiplies a record's wraps in 32 bits, and so loses 128 or more: a dark
+            # gap of 4.3 ms at 1 ps. It is given one wrap a record, and the rest is added here.
+            count = (words & _T2_TIME).astype(np.int64)
+            further = np.where(words >> 25 == _WRAP_WORD, np.maximum(count - 1, 0), 0)
+            words = words - further.astype(np.uint32)
         rows = ptu.decode_records(words)
-        ticks = rows["time"].astype(np.int64) + wrapped
+        ticks = rows["time"].astype(np.int64) + (further.cumsum() << 25) + wrapped
         wrapped = int(ticks[-1])
         yield words[:-1], rows[:-1], ticks[:-1], wrapped
 

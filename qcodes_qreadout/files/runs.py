@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -99,16 +100,26 @@ def read_run(path: Path, options: Options) -> Records:
 
 @contextmanager
 def _open_run(path: Path, run: int | None) -> Iterator[DataSet]:
-    if formats.format_of(path) is not formats.DATABASE:
-        raise ValueError("It is not a QCoDeS database. Give the .db file.")
     # QCoDeS puts the name into a URI as it is, where a # or a ? would end it.
-    with closing(connect(quote(path.absolute().as_posix(), "/:"), read_only=True)) as connection:
-        runs = [row[0] for row in connection.execute("SELECT run_id FROM runs ORDER BY run_id")]
-        if run is None and len(runs) == 1:
-            run = runs[0]
-        if run not in runs:
-            held = f"the runs {runs[0]} to {runs[-1]}" if runs else "no runs"
-            raise ValueError(f"It holds {held}. Pick one with run=.")
+    name = quote(str(path.absolute()), "/\\:")
+    is_sqlite = formats.format_of(path) is formats.DATABASE
+    with closing(sqlite3.connect(f"file:{name}?mode=ro", uri=True)) as plain:
+        if not is_sqlite or not plain.execute("PRAGMA table_info(runs)").fetchall():
+            raise ValueError("It is not a QCoDeS database. Check that this is the right file.")
+        runs = [row[0] for row in plain.execute("SELECT run_id FROM runs ORDER BY run_id")]
+    if run is None and len(runs) == 1:
+        run = runs[0]
+    if run not in runs:
+        held = f"the runs {runs[0]} to {runs[-1]}" if runs else "no runs"
+        raise ValueError(f"It holds {held}. Pick one with run=.")
+    try:
+        connection = connect(name, read_only=True)
+    except RuntimeError:
+        raise ValueError(
+            "It is from another version of QCoDeS. Upgrade QCoDeS if the file is newer; if it is"
+            " older, upgrade a copy with initialise_or_create_database_at()."
+        ) from None
+    with closing(connection):
         yield DataSet(conn=connection, run_id=run)
 
 

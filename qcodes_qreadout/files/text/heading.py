@@ -15,6 +15,8 @@ _UNIT = re.compile(
     r"|a\.?u\.?|arb\.?|sequence|)|[-1%]"
 )
 _PAIR = re.compile(rf"([^\W\d][^=:,;\t]*?)\s*[=:]\s*({NUMBER})\s*([^\s\d,;=:][^\s,;]*|)")
+_STATED_UNIT = re.compile(r"(?i)\b(?:horizontal|time|x)[ _]?units?\W+(\S+)")
+_LOOSE_UNIT = re.compile(r"(?i)^\W*(?:times?|t|zeit)\s*(?:[(\[/_]|in )\s*(?!div)([^\s)\]]+)")
 
 
 class Column(NamedTuple):
@@ -33,10 +35,7 @@ def columns(table: Table, dialect: Dialect) -> list[Column]:
         sources = [row for row in rows[:-1] if row and plain(row[0]) == "source"]
         earlier = sources[-1] if sources else rows[-2] if len(rows) > 1 else None
         names, units = earlier or names, [cell.strip("()[] ") for cell in names]
-    found = [Column(n, u or split_unit(n)[1]) for n, u in zip(names, units, strict=True)]
-    if not found[0].unit:
-        found[0] = found[0]._replace(unit=_unit_elsewhere(table, named=bool(found[0].name)))
-    return found
+    return [Column(n, u or split_unit(n)[1]) for n, u in zip(names, units, strict=True)]
 
 
 def _over_columns(cells: list[str], table: Table, dialect: Dialect) -> list[str] | None:
@@ -47,20 +46,16 @@ def _over_columns(cells: list[str], table: Table, dialect: Dialect) -> list[str]
     held = [cells[k] for k in places]
     setting = len(held) == 2 and not held[1].isdecimal() and dialect.number(held[1]) is not None
     title = len(held) > 1 and not any(held[1:]) and time_exponent(held[0]) is None
-    return None if setting or title else held
+    return None if setting or title or all(map(_PAIR.search, held)) else held
 
 
-def _unit_elsewhere(table: Table, named: bool) -> str:
-    """Return the unit of time from a setting, or from a heading that fits no columns."""
-    for cells in table.above + table.beside:
-        text = " ".join(cells)
-        stated = re.search(r"(?i)\b(?:horizontal|time|x)[ _]?units?\W+(\S+)", text)
-        loose = re.search(r"(?i)\b(?:times?|t|zeit)\s*(?:[(\[/]|in )\s*([^\s)\]]+)", text)
-        if stated:
-            return stated[1]
-        if loose and (not named or time_exponent(loose[1]) is not None) and loose[1] != "div":
-            return loose[1]
-    return ""
+def time_unit(table: Table, named: bool) -> str:
+    """Return the unit of time from a setting or, if no column is named, from the last line."""
+    lines = [" ".join(cells) for cells in table.above]
+    found = [_STATED_UNIT.search(line) for line in [*lines, *map(" ".join, table.beside)]]
+    if lines and not named:
+        found.append(_LOOSE_UNIT.search(lines[-1]))
+    return next((match[1] for match in found if match), "")
 
 
 def settings(table: Table, dialect: Dialect) -> list[Setting]:

@@ -36,7 +36,7 @@ def read_text(path: Path, options: Options) -> Traces | Counts:
     _refuse_surplus(table, columns)
     values, row_axis = _without_ramp_row(table, columns)
     axes = {
-        k: Axis(column.name or f"column {k}", values[:, k].real, _axis_unit(column))
+        k: Axis(column.name or f"column {k}", values[:, k].real, _axis_unit(column, table))
         for k, column in enumerate(columns)
         if _is_axis(k, column, values)
     }
@@ -131,11 +131,11 @@ def _is_axis(k: int, column: Column, values: NDArray[Any]) -> bool:
     return k == 0 and _rises(values[:, 0]) and not ramps
 
 
-def _axis_unit(column: Column) -> str:
+def _axis_unit(column: Column, table: Table) -> str:
     """Return an axis's unit. One that is not known to be a time gets a unit that is none."""
     name = split_unit(column.name)[0]
     if column.unit or is_time(name) or plain(name) in _HORIZONTAL:
-        return column.unit
+        return column.unit or heading.time_unit(table, named=bool(name))
     return name
 
 

@@ -33,7 +33,7 @@ def parse(lines: Sequence[str], dialect: Dialect) -> Table:
     places = _numeric_places(body_sample(lines), dialect)
     filled = [k for k, line in enumerate(lines) if not is_blank(line)]
     start = next((k for k in filled if _is_data(lines[k], places, dialect)), None)
-    if start is None:
+    if start is None or (places[0] > 0 and start == filled[-1]):  # Prose may hold one number.
         raise ValueError("It holds no table of numbers. Check that this is the right file.")
     heading = filled[: filled.index(start)]
     if heading:

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+import qcodes_qreadout as qr
+from qcodes_qreadout.cli.main import main
+
+
+@pytest.fixture
+def bank():
+    return qr.qubit(qr.Gaussian([0.0, 1.0], 5e-8), t1=5e-6)
+
+
+@pytest.fixture
+def shots():
+    """Sixty shots of fifty samples, to be read with dt = 1e-8."""
+    random = np.random.default_rng(1)
+    return random.integers(0, 2, (60, 1)) + random.normal(0, 2.2, (60, 50))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, bank, shots):
+    """The working folder, which holds bank.json and shots.npy."""
+    monkeypatch.chdir(tmp_path)
+    bank.save("bank.json")
+    np.save("shots.npy", shots)
+    return tmp_path
+
+
+@pytest.fixture
+def qreadout(capsys):
+    """Run a command line, and return its exit code, output and errors."""
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,122 @@
+"""Raw records and banks out of a QCoDeS database."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+from qcodes.dataset import do0d, do1d
+from qcodes.station import Station
+
+import qcodes_qreadout as qr
+from qcodes_qreadout.files import runs
+from qcodes_qreadout_drivers import (
+    ReplaySource,
+    SimulatedDigitizer,
+    SimulatedPhotonCounter,
+    SimulatedTimeTagger,
+)
+
+PHOTONS = qr.qubit(qr.Poisson([1e4, 3e5]), t1=1e-4)
+
+
+def digitizer(bank):
+    return SimulatedDigitizer("source", bank, shots=20, samples=30, dt=1e-8, seed=1)
+
+
+def sweep(source, *parameters):
+    return do1d(source.excited_probability, 0, 1, 5, 0, *qr.together(*parameters), do_plot=False)[0]
+
+
+@pytest.mark.parametrize("kind", [qr.Traces, qr.Counts, qr.TimeTags])
+def test_an_old_run_is_decided_again_as_it_was_then(lab, bank, kind, monkeypatch):
+    monkeypatch.setattr(runs, "SMALL", 10_000)  # Several batches of points.
+    if kind is qr.Traces:
+        source = digitizer(bank)
+    elif kind is qr.Counts:
+        source = SimulatedPhotonCounter(
+            "source", bank := PHOTONS, shots=20, samples=8, dt=3e-6, seed=1
+        )
+    else:
+        source = SimulatedTimeTagger("source", bank := PHOTONS, shots=20, duration=2e-5, seed=1)
+    readout = qr.OptimalReadout("readout", source, bank)
+    dataset = sweep(source, readout.llr, source.records)
+
+    records, recovered = qr.read(lab.path_to_db), qr.bank_from_run(lab.path_to_db)
+
+    assert type(records) is kind
+    assert recovered == bank == qr.bank_from_run(dataset)
+    then = dataset.get_parameter_data()["readout_llr"]["readout_llr"].ravel()
+    assert_array_equal(recovered.decide(records).llr[:, 1], then)
+
+
+def test_the_command_takes_bank_and_records_from_a_run(lab, bank, folder, qreadout):
+    source = digitizer(bank)
+    readout = qr.OptimalReadout("readout", source, bank)
+    sweep(source, readout.llr)
+    dataset = sweep(source, readout.decision, source.records)
+    with closing(sqlite3.connect(folder / "copy.db")) as copy:
+        lab.conn.backup(copy)
+    before = shutil.move("copy.db", folder / "fridge#2%20.db").read_bytes()
+
+    assert qreadout("decide fridge#2%20.db fridge#2%20.db --run 2 -o again.nc")[0] == 0
+
+    then = dataset.get_parameter_data()["readout_decision"]["readout_decision"].ravel()
+    assert_array_equal(xr.load_dataset("again.nc").decision, then)
+    assert (folder / "fridge#2%20.db").read_bytes() == before
+    assert "runs 1 to 2. Pick one with --run." in qreadout("decide bank.json lab.db -o a.nc")[2]
+    assert "no raw records" in qreadout("decide bank.json lab.db --run 1 -o a.nc")[2]
+
+
+def test_a_run_exported_as_netcdf_is_read(lab, bank, tmp_path):
+    source = digitizer(bank)
+    dataset = sweep(source, qr.OptimalReadout("readout", source, bank).llr, source.records)
+    dataset.export("netcdf", tmp_path)
+    traces = qr.read(dataset.export_info.export_paths["nc"])
+
+    assert_array_equal(traces.values, qr.read(lab.path_to_db).values)
+    assert traces.dt == 1e-8
+
+
+def test_a_run_that_sweeps_dt_is_refused(lab, bank):
+    source = digitizer(bank)
+    do1d(source.dt, 1e-8, 2e-8, 3, 0, source.records, do_plot=False)
+
+    with pytest.raises(ValueError, match="changes within the run"):
+        qr.read(lab.path_to_db)
+
+
+def test_the_bank_is_that_of_the_recorded_readout_or_the_named_one(lab, bank):
+    source, other = digitizer(bank), qr.qubit(qr.Gaussian([0, 2], 1e-7))
+    without = do0d(source.records, do_plot=False)[0]
+    first = qr.OptimalReadout("first", source, bank)
+    Station(source, first, qr.OptimalReadout("second", source, other))
+    decided, raw = (do0d(output, do_plot=False)[0] for output in (first.llr, source.records))
+
+    assert qr.bank_from_run(decided) == bank
+    assert qr.bank_from_run(lab.path_to_db, raw.run_id, readout="second") == other
+    with pytest.raises(ValueError, match=r"'first', 'second'\. Name one as readout="):
+        qr.bank_from_run(raw)
+    with pytest.raises(ValueError, match="holds no bank"):
+        qr.bank_from_run(without)
+
+
+def test_an_invalid_shot_of_time_tags_stays_invalid(lab):
+    source = ReplaySource("source", qr.TimeTags.from_shots([[1e-6], [np.nan], []], 1e-5))
+    do0d(source.records, do_plot=False)
+
+    with pytest.warns(UserWarning, match="1 of 3 shots are invalid"):
+        assert PHOTONS.decide(qr.read(lab.path_to_db)).valid.values.tolist() == [True, False, True]
+
+
+def test_another_kind_of_database_is_refused_and_left_alone(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "other.db")) as connection:
+        connection.execute("CREATE TABLE things (name)")
+    before = (tmp_path / "other.db").read_bytes()
+
+    with pytest.raises(ValueError, match="not a QCoDeS database"):
+        qr.read(tmp_path / "other.db")
+    assert (tmp_path / "other.db").read_bytes() == before
