@@ -1,0 +1,55 @@
+"""Counters that give one total for each trigger."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from qcodes.validators import Enum
+
+from qcodes_qreadout import Counts
+from qcodes_qreadout_drivers.triggered import run_sizes
+from qcodes_qreadout_drivers.visa import VisaSource
+
+
+class _OneBin(Enum):
+    def validate(self, value: Any, context: str = "") -> None:
+        if value != 1:
+            raise ValueError(
+                f"samples must be 1, got {value!r}: this counter is blind between its gates, so"
+                " they are not adjacent bins. Set dt to the whole readout window."
+            )
+
+
+class GatedCounter(VisaSource):
+    """Delivers `Counts` of shape (shots, 1), whose `dt` is the gate's width."""
+
+    record_type = Counts
+    _most_shots: int
+    """In one run."""
+
+    def __init__(self, name: str, address: str, **kwargs: Any) -> None:
+        super().__init__(name, address, **kwargs)
+        self.samples = self._add_setting("samples", "Bins in a shot", "", 1, _OneBin(1))
+        """Always 1: one gate for each trigger."""
+
+    def _configure(self) -> float:
+        """Make every setting that does not depend on the run. Return the gate's width in s."""
+        raise NotImplementedError
+
+    def _run(self, shots: int) -> NDArray[Any]:
+        """Arm, wait, and return the totals, shape (shots,)."""
+        raise NotImplementedError
+
+    def _capture(self, shots: int) -> Counts:
+        dt = self._configure()
+        totals = np.concatenate([self._run(size) for size in run_sizes(shots, self._most_shots)])
+        counts = (totals >= 0) & (totals < 1e15) & (totals == np.rint(totals))
+        if not counts.all():
+            raise RuntimeError(
+                f"{self.name} sent {totals[~counts][0]:g} in place of a count, for"
+                f" {np.count_nonzero(~counts)} of {shots} shots: that marks a measurement that"
+                " timed out, overflowed or never took place. Check the gate and the trigger."
+            )
+        return Counts(totals.astype(np.int64)[:, np.newaxis], dt)

@@ -1,0 +1,170 @@
+"""The Stanford Research Systems SR400 gated photon counter."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+from qcodes.instrument import VisaInstrumentKWArgs
+from qcodes.parameters import Parameter
+from qcodes.validators import Numbers
+
+from qcodes_qreadout_drivers.counter import GatedCounter
+from qcodes_qreadout_drivers.triggered import OnArmed
+
+_CLOCK = 1e7  # Hz
+_MARGIN = 1e-6  # s by which a count period outlasts its gate.
+_FINISHED = 1 << 2
+_ERRORS = {
+    1 << 3: "counter overflow",
+    1 << 4: "rate error (triggers come too fast for the gate)",
+    1 << 5: "recall error",
+    1 << 7: "command error",
+}
+
+
+class StanfordSR400(GatedCounter):
+    """Delivers counter A's total in each gate, as `Counts` of shape (shots, 1).
+
+    Photons go to INPUT 1, and each trigger goes to both TRIGGER and START. Keep triggers
+    `2 * (trigger_delay + dt) + 2e-3` s apart: the counter cannot tell when two gates fall into one
+    count period. Settings that are not given stay as they are on the counter.
+
+    Args:
+        name: The instrument's name.
+        address: A VISA address: GPIB, or RS-232 with echo off.
+        shots: Shots in a batch.
+        dt: The gate's width in s.
+        trigger_delay: From the trigger to the gate, in s.
+        threshold: Discriminator A's level in V.
+        on_armed: Called in each run, once the counter is ready for triggers.
+    """
+
+    default_terminator = "\r\n"
+    _most_shots = 2000
+
+    def __init__(
+        self,
+        name: str,
+        address: str,
+        *,
+        shots: int = 1000,
+        dt: float | None = None,
+        trigger_delay: float | None = None,
+        threshold: float | None = None,
+        on_armed: OnArmed = None,
+        **kwargs: Unpack[VisaInstrumentKWArgs],
+    ) -> None:
+        super().__init__(name, address, shots=shots, on_armed=on_armed, **kwargs)
+        self._status = 0  # Every bit seen in this run: reading may clear them.
+        self._period = 0.0
+        self._starts_by_pulse = False
+        with self._connecting():
+            self._link.learn_terminator("SS")
+            self._forget_errors()
+            self.dt = self._add_gate_setting("dt", "Gate width", "s", "GW", 5e-9, 0.9992, dt)
+            """The gate's width in s, as the counter rounded it."""
+            self.trigger_delay = self._add_gate_setting(
+                "trigger_delay", "Gate delay", "s", "GD", 0, 0.9992, trigger_delay
+            )
+            """From the trigger to the gate in s, as the counter rounded it."""
+            self.threshold = self._add_gate_setting(
+                "threshold", "Threshold", "V", "DL", -0.3, 0.3, threshold
+            )
+            """The level in V that a pulse must cross."""
+
+    def get_idn(self) -> dict[str, str | None]:
+        """Name the model. It has no command that identifies it."""
+        vendor = "Stanford Research Systems"
+        return {"vendor": vendor, "model": "SR400", "serial": None, "firmware": None}
+
+    def _add_gate_setting(
+        self, name: str, label: str, unit: str, code: str, low: float, high: float, value: Any
+    ) -> Parameter[float, Any]:
+        parameter = self._add_read_back(
+            name,
+            label,
+            unit,
+            lambda: self._ask_float(f"{code} 0"),
+            lambda number: self._send(f"{code} 0,{number:.4E}"),
+            vals=Numbers(low, high),
+        )
+        if value is not None:
+            parameter(value)
+        return parameter
+
+    def _read_errors(self) -> list[str]:
+        status = self._ask_int("SS")
+        self._status |= status
+        return [cause for bit, cause in _ERRORS.items() if status & bit]
+
+    def _halt(self) -> None:
+        self.write_raw("CR")  # This also cuts off a transfer.
+        self._link.drain()
+
+    def _configure(self) -> float:
+        dt = float(self.dt())
+        span = self.trigger_delay() + dt
+        cycles = math.ceil((span + _MARGIN) * _CLOCK)
+        decade = len(str(cycles)) - 1
+        self._send(
+            "CM 0",  # A and B count for a period that T sets,
+            "CI 2,0",  # by counting the clock
+            f"CP 2,{-(-cycles // 10**decade)}E{decade}",  # up to a number with a single digit.
+            "CI 0,1",
+            "GM 0,1",
+            "DT 0",  # A pulse at START begins each period.
+            "NE 0",
+        )
+        self._period = self._ask_float("CP 2") / _CLOCK
+        if self._period <= span:
+            raise RuntimeError(
+                f"{self.name} counts for {self._period:g} s, which cuts off a gate that ends at"
+                f" {span:g} s. Shorten dt or trigger_delay."
+            )
+        return dt
+
+    def _arm(self, shots: int) -> None:
+        """Reset the scan, so that its first period is that of the first trigger.
+
+        By the manual, a pulse at START begins a scan, and `CS` would open a first period at once,
+        with no gate in it: a false shot without photons. Others send `CS` to arm the counter. So
+        until this one has shown that it follows the manual, `CS` is tried and watched.
+        """
+
+        def position_after_a_period() -> int:
+            time.sleep(2 * self._period + 0.02)
+            return self._ask_int("NN")
+
+        self._status = 0
+        self._send("CR")
+        if self._starts_by_pulse or position_after_a_period():
+            self._starts_by_pulse = True
+            return
+        self._send("CS")
+        stays_at_one = all(position_after_a_period() == 1 for _ in range(2))
+        if stays_at_one and (shots > 1 or self._ask_int("QA 1") == 0):
+            self._starts_by_pulse = True
+            self._arm(shots)
+
+    def _run(self, shots: int) -> NDArray[Any]:
+        def finished() -> bool:
+            self._send()
+            # The bit alone could be left from an earlier scan.
+            return bool(self._status & _FINISHED) and self._ask_int("NN") >= shots
+
+        self._send(f"NP {shots}")
+        self._arm(shots)
+        self._signal_armed(shots)
+        self._wait_for_shots(finished, lambda: self._ask_int("NN"))
+        self.write_raw("EA")
+        lines = [
+            self._link.read_line(f"sent a short block, {read} of {shots} counts")
+            for read in range(shots)
+        ]
+        totals = np.array([self._parse("a count", line) for line in lines])
+        self._send()
+        return totals

@@ -1,0 +1,162 @@
+"""What every triggered device shares: runs, waiting, and what follows a fault."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from qcodes.parameters import Parameter
+from qcodes.validators import Numbers, Validator
+
+from qcodes_qreadout import RecordSource
+from qcodes_qreadout.records import Records
+from qcodes_qreadout_drivers.read_back import ReadBack
+from qcodes_qreadout_drivers.virtual import _Count
+
+OnArmed = Callable[[], object] | None
+
+
+class TriggeredSource(RecordSource):
+    """A device that is armed, takes one shot for each trigger, and is then read.
+
+    A driver overrides `_capture` and `_stop`, and has a parameter `timeout`.
+    """
+
+    timeout: Parameter[Any, Any]
+
+    def __init__(self, name: str, *args: Any, shots: int, on_armed: OnArmed, **kwargs: Any) -> None:
+        self.on_armed = on_armed
+        self._users_error: BaseException | None = None
+        super().__init__(name, *args, **kwargs)
+        self.run_shots = 0
+        """How many triggers the device is waiting for. Read it in `on_armed`."""
+        self.shots = self._add_setting(
+            "shots", "Shots", "", shots, _Count("shots"), set_parser=int, get_parser=int
+        )
+        """Shots in a batch. More than the device holds are taken in several runs."""
+
+    @property
+    def on_armed(self) -> OnArmed:
+        """Called without arguments in each run, once the device is ready for triggers."""
+        return self._on_armed
+
+    @on_armed.setter
+    def on_armed(self, callback: OnArmed) -> None:
+        if callback is not None and not callable(callback):
+            raise ValueError(
+                f"on_armed must be a function or None, got {callback!r:.80}. Pass awg.start, not"
+                " awg.start()."
+            )
+        self._on_armed = callback
+
+    def take_batch(self) -> Records:
+        self._users_error = None
+        try:
+            return self._capture(self.shots())
+        except BaseException as error:
+            try:
+                self._stop()
+            except Exception as second:
+                error.add_note(f"{self.name} could not be stopped afterwards: {second}")
+            if isinstance(error, KeyboardInterrupt):
+                raise KeyboardInterrupt(
+                    f"{self.name} was interrupted by Ctrl-C. The batch is discarded."
+                ) from error
+            named = str(error).startswith(self.name)
+            unexpected = isinstance(error, Exception) and not isinstance(error, ImportError)
+            if named or error is self._users_error or not unexpected:
+                raise
+            raise RuntimeError(f"{self.name} failed: {type(error).__name__}: {error}") from error
+
+    def _capture(self, shots: int) -> Records:
+        """Return exactly `shots` new shots, and leave the device stopped."""
+        raise NotImplementedError
+
+    def _stop(self) -> None:
+        """Stop the device after a fault, and leave it fit for the next batch."""
+        raise NotImplementedError
+
+    def _add_setting(
+        self, name: str, label: str, unit: str, value: Any, vals: Validator[Any], **kwargs: Any
+    ) -> Parameter[Any, Any]:
+        """Add a parameter that is kept here, and takes effect with the next batch."""
+        parameter: Parameter[Any, Any] = self.add_parameter(
+            name, label=label, unit=unit, vals=vals, set_cmd=None, get_cmd=None, **kwargs
+        )
+        parameter.set(value)
+        return parameter
+
+    def _add_read_back(
+        self, name: str, label: str, unit: str, get: Any, set_: Any, **kwargs: Any
+    ) -> Parameter[Any, Any]:
+        """Add a parameter that the device keeps, and may round."""
+        return self.add_parameter(
+            name, ReadBack, label=label, unit=unit, get_cmd=get, set_cmd=set_, **kwargs
+        )
+
+    def _add_timeout(self, timeout: float) -> Parameter[float, Any]:
+        return self._add_setting("timeout", "Timeout", "s", timeout, Numbers(1e-3, 1e6))
+
+    def _signal_armed(self, shots: int) -> None:
+        """Tell the user that the device is waiting for `shots` triggers."""
+        self.run_shots = shots
+        try:
+            if self._on_armed:
+                self._on_armed()
+        except Exception as error:
+            self._users_error = error
+            raise
+
+    def _wait_until(self, ready: Callable[[], bool], what: str) -> None:
+        """Poll `ready` for at most `timeout`. `what` completes "did not ... within"."""
+        deadline = time.monotonic() + self._patience()
+        for now in polls():
+            if ready():
+                return
+            if now > deadline:
+                raise TimeoutError(
+                    f"{self.name} did not {what} within {self._patience():g} s. Check its"
+                    " settings, or raise timeout."
+                )
+
+    def _wait_for_shots(self, done: Callable[[], bool], taken: Callable[[], int]) -> None:
+        """Poll `done` for as long as `taken`, the run's shots so far, rises every `timeout`."""
+        patience, count = self._patience(), 0
+        changed = asked = time.monotonic()
+        for now in polls():
+            if done():
+                return
+            if now - asked >= min(patience / 8, 0.25):
+                asked, before, count = now, count, taken()
+                if count != before:
+                    changed = time.monotonic()
+                elif now - changed > patience:
+                    raise self._too_few_triggers(count)
+
+    def _too_few_triggers(self, taken: int) -> TimeoutError:
+        cause = "too few triggers" if taken else "no trigger"
+        return TimeoutError(
+            f"{self.name} timed out with {cause}: it has {taken} of {self.run_shots} shots, and"
+            f" none came for {self._patience():g} s. Check the trigger's cable and level, start"
+            " the sequence in on_armed, or raise timeout."
+        )
+
+    def _patience(self) -> float:
+        timeout = self.timeout.get_latest()
+        return math.inf if timeout is None else float(timeout)
+
+
+def polls() -> Iterator[float]:
+    """Yield the time for ever: at once, then after pauses that grow from 0.5 to 20 ms."""
+    pause = 5e-4
+    while True:
+        yield time.monotonic()
+        time.sleep(pause)
+        pause = min(1.3 * pause, 0.02)
+
+
+def run_sizes(shots: int, most: int) -> list[int]:
+    """Split `shots` into runs of at most `most`."""
+    return [min(most, shots - first) for first in range(0, shots, most)]

@@ -1,0 +1,130 @@
+"""Triggered devices that are reached through VISA and report their errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from qcodes.instrument import VisaInstrument
+
+from qcodes_qreadout_drivers.link import Link
+from qcodes_qreadout_drivers.triggered import TriggeredSource
+
+_LONGEST_QUEUE = 100
+
+
+class VisaSource(TriggeredSource, VisaInstrument):
+    """`timeout` bounds the wait for a reply, and the wait for the next trigger.
+
+    A driver overrides `_halt`, and `_read_errors` unless the device has SCPI's error queue.
+    """
+
+    default_terminator = "\n"
+
+    def __init__(self, name: str, address: str, **kwargs: Any) -> None:
+        # A new socket has nothing to clear, and PyVISA-py never ends clearing a closed one.
+        kwargs.setdefault("device_clear", not str(address).upper().endswith("::SOCKET"))
+        self._own_link: Link | None = None
+        self._held_errors: list[str] = []
+        try:
+            super().__init__(name, address, **kwargs)
+        except BaseException:
+            self.close()
+            raise
+
+    def write_raw(self, cmd: str) -> None:
+        self.visa_log.debug("Writing: %s", cmd)
+        self._link.write(cmd)
+
+    def ask_raw(self, cmd: str) -> str:
+        reply = self._link.ask(cmd)
+        self.visa_log.debug("Asked: %s, reply: %s", cmd, reply)
+        return reply
+
+    @property
+    def _link(self) -> Link:
+        if self._own_link is None or self._own_link.handle is not self.visa_handle:
+            self._own_link = Link(self.name, self.visa_handle)
+        return self._own_link
+
+    @contextmanager
+    def _connecting(self) -> Iterator[None]:
+        """Enclose the rest of a constructor, so that its failure frees the connection."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+        self.connect_message()
+
+    def _halt(self) -> None:
+        """End any acquisition, and return once the device has done so."""
+        raise NotImplementedError
+
+    def _stop(self) -> None:
+        with suppress(ConnectionError):  # If the link has only now failed, the retry renews it.
+            self._halt()
+        if not self._link.in_step:
+            self._halt()
+        self._forget_errors()
+
+    def _read_errors(self) -> list[str]:
+        """Empty the device's error queue."""
+        errors: list[str] = []
+        while len(errors) < _LONGEST_QUEUE:
+            reply = self.ask_raw(":SYSTem:ERRor?")
+            if self._parse("its error queue", reply.split(",")[0]) == 0:
+                break
+            errors.append(reply)
+        return errors
+
+    def _forget_errors(self) -> None:
+        errors, self._held_errors = self._held_errors + self._read_errors(), []
+        if errors:
+            self.log.info("Cleared the errors %s", errors)
+
+    def _send(self, *commands: str) -> None:
+        """Send any commands, and raise if the device then has an error to report."""
+        for command in commands:
+            self.write_raw(command)
+        errors, self._held_errors = self._held_errors + self._read_errors(), []
+        if errors:
+            raise RuntimeError(
+                f"{self.name} reports an error: {'; '.join(errors)}. Look it up in the device's"
+                " manual; the queue is now clear."
+            )
+
+    def _accepts(self, command: str) -> bool:
+        """Send a command that some models refuse, and return whether this one took it."""
+        self._held_errors += self._read_errors()
+        self.write_raw(command)
+        return not self._read_errors()
+
+    def _ask_if_able(self, query: str) -> str | None:
+        """Return the reply to a query, or None if the device refuses it."""
+        self._held_errors += self._read_errors()
+        try:
+            with self._link.timeout_at_most(1.0):
+                reply = self.ask_raw(query)
+        except TimeoutError:
+            if self._read_errors():
+                return None
+            reply = self.ask_raw(query)  # It was only slow.
+        return None if self._read_errors() else reply
+
+    def _ask_float(self, query: str) -> float:
+        return self._parse(query, self.ask_raw(query))
+
+    def _ask_int(self, query: str) -> int:
+        return round(self._ask_float(query))
+
+    def _parse(self, about: str, reply: str) -> float:
+        try:
+            return float(reply)
+        except ValueError:
+            self._link.in_step = False
+            raise RuntimeError(
+                f"{self.name} gave {reply!r:.60} for {about}, where a number was due. Check that"
+                " no other program is talking to it, and that the port is not a text console."
+            ) from None
