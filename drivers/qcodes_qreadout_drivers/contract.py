@@ -1,0 +1,123 @@
+"""The tests that every source must pass. They need pytest, and are run by subclassing."""
+
+from __future__ import annotations
+
+import json
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from qcodes.dataset import connect, dond, new_experiment
+from qcodes.dataset.dond.sweeps import LinSweep
+from qcodes.instrument import Instrument
+from qcodes.parameters import Parameter
+from qcodes.utils import NumpyJSONEncoder
+
+from qcodes_qreadout import Bank, OptimalReadout, RecordSource, TimeTags, together
+from qcodes_qreadout.records import Records
+from qcodes_qreadout.records.timing import same_dt
+
+__all__ = ["SourceContract"]
+
+
+class SourceContract:
+    """Subclass this as `Test...`, beside two pytest fixtures.
+
+    `source` is an open `RecordSource` with ten batches or more to give, of some tens of noisy
+    shots each. `bank` is a `Bank` that can decide them.
+    """
+
+    def test_a_batch_is_what_was_announced(self, source: RecordSource) -> None:
+        for _ in range(2):
+            promised = {name: source.announced(name) for name in _SETTINGS}
+            delivered = _sizes(source.acquire())
+            for name, size in delivered.items():
+                promise = promised[name]
+                assert promise is None or same_dt(promise, size), f"{name}: {promise} != {size}"
+
+    def test_shots_sets_the_size_of_a_batch(self, source: RecordSource) -> None:
+        if "shots" not in source.parameters or not source.parameters["shots"].settable:
+            assert len(source.acquire()) == len(source.acquire()), "the size changes by itself"
+            return
+        for shots in (7, 1, 12):
+            source.parameters["shots"](shots)
+            assert source.announced("shots") == len(source.acquire()) == shots, f"not {shots}"
+
+    def test_settings_have_units_and_refuse_nonsense(self, source: RecordSource) -> None:
+        for name in {*_SETTINGS, "timeout"} & set(source.parameters):
+            parameter: Any = source.parameters[name]
+            unit = "" if name in ("shots", "samples") else "s"
+            assert parameter.unit == unit, f"{name} has the unit {parameter.unit!r}"
+            if parameter.settable:
+                try:
+                    parameter(-1)
+                except (ValueError, TypeError):
+                    continue
+                raise AssertionError(f"{name} accepts -1")
+
+    def test_each_batch_is_new_and_owns_its_data(self, source: RecordSource) -> None:
+        first = source.acquire()
+        kept = _numbers(first).copy()
+        second = source.acquire()
+        assert np.array_equal(_numbers(first), kept), "a later batch overwrote an earlier one"
+        assert not np.array_equal(_numbers(second), kept), "the same shots came twice"
+
+    def test_subscribers_get_each_batch_once(self, source: RecordSource) -> None:
+        seen: list[Records] = []
+        unsubscribe = source.subscribe(seen.append)
+        batch = source.acquire()
+        unsubscribe()
+        source.acquire()
+        assert seen == [batch], f"{len(seen)} batches were handed out for one"
+
+    def test_a_snapshot_is_json_and_acquires_nothing(self, source: RecordSource) -> None:
+        seen: list[Records] = []
+        source.subscribe(seen.append)
+        json.dumps(source.snapshot(update=True), cls=NumpyJSONEncoder)
+        assert not seen, "the snapshot acquired"
+
+    def test_it_identifies_itself(self, source: RecordSource) -> None:
+        idn = source.get_idn()
+        assert {"vendor", "model", "serial", "firmware"} <= set(idn), f"incomplete: {idn}"
+        assert idn["vendor"] and idn["model"], f"no vendor or no model: {idn}"  # noqa: PT018
+
+    def test_a_sweep_stores_what_the_bank_makes_of_the_same_shots(
+        self, source: RecordSource, bank: Bank, tmp_path: Path
+    ) -> None:
+        batches: list[Records] = []
+        source.subscribe(batches.append)
+        sweep = LinSweep(Parameter("point", set_cmd=None), 0, 2, 3)
+        with (
+            closing(connect(tmp_path / "contract.db")) as database,
+            closing(OptimalReadout("contract", source, bank)) as readout,
+        ):
+            experiment = new_experiment("contract", source.name, conn=database)
+            outputs = together(readout.decision, readout.llr)
+            run: Any = dond(sweep, *outputs, exp=experiment, do_plot=False)[0]
+            stored = run.to_xarray_dataset()
+        assert len(batches) == 3, f"{len(batches)} batches were taken for 3 points"
+        direct = [bank.decide(batch) for batch in batches]
+        np.testing.assert_array_equal(stored["contract_decision"], [d.decision for d in direct])
+        np.testing.assert_array_equal(stored["contract_llr"], [d.llr[:, 1] for d in direct])
+
+    def test_closing_frees_the_name_and_can_be_repeated(self, source: RecordSource) -> None:
+        name = source.name
+        source.acquire()
+        source.close()
+        source.close()
+        assert not Instrument.exist(name), f"{name} is still registered"
+
+
+_SETTINGS = "shots", "samples", "dt", "duration"
+
+
+def _sizes(records: Records) -> dict[str, float]:
+    if isinstance(records, TimeTags):
+        return {"shots": len(records), "duration": records.duration}
+    return {"shots": len(records), "samples": records.values.shape[1], "dt": records.dt}
+
+
+def _numbers(records: Records) -> NDArray[Any]:
+    return np.asarray(records.times if isinstance(records, TimeTags) else records.values)
