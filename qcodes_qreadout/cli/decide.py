@@ -22,7 +22,7 @@ def run(given: Namespace) -> None:
     output, image = checked_outputs(given, [given.bank, *files])
     bank = load_bank(given.bank, given.run)
     stop_error = None if given.stop_error is None else checked_stop_error(given.stop_error)
-    job = Job(bank, reading_options(given, bank), stop_error)
+    job = Job(bank, reading_options(given, files, bank), stop_error)
     if given.scheduler is None:
         pieces = decide_here(job, files)
     else:

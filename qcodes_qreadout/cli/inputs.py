@@ -3,6 +3,7 @@
 import glob
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +27,24 @@ def given_options(given: Namespace) -> dict[str, Any]:
     return {name: getattr(given, name) for name in READING if getattr(given, name) is not None}
 
 
-def reading_options(given: Namespace, bank: Bank | None) -> Options:
+def reading_options(given: Namespace, files: Sequence[str], bank: Bank | None) -> Options:
     """Return the options for files that are to suit `bank`."""
     counts = bank is not None and not detector_of(bank).gaussian
-    return Options(**given_options(given), bank_dt=bank.dt if bank else None, bank_counts=counts)
+    options = Options(**given_options(given), bank_dt=bank.dt if bank else None, bank_counts=counts)
+    if bank is not None and not any(map(_is_database, files)):  # A run may be the bank's alone.
+        return replace(options, run=None)
+    return options
 
 
 def load_bank(path: str, run: int | None) -> Bank:
     """Return the bank in a JSON file, or that of a run in a database."""
-    with Path(path).open("rb") as file:
-        if not file.read(16).startswith(formats.DATABASE.marks):
-            return Bank.load(path)
+    if not _is_database(path):
+        return Bank.load(path)
     from qcodes_qreadout.files.runs import bank_from_run
 
     return bank_from_run(path, run)
+
+
+def _is_database(path: str) -> bool:
+    with Path(path).open("rb") as file:
+        return file.read(16).startswith(formats.DATABASE.marks)

@@ -31,7 +31,7 @@ def run(given: Namespace) -> None:
                 " state one file of its own."
             )
     like = load_bank(given.like, given.run) if given.like else None
-    front_end, options, shots = _front_end(given, like), reading_options(given, like), {}
+    front_end, options, shots = _front_end(given, like), reading_options(given, files, like), {}
     for name, file in prepared:
         shots[name] = records = load(file, options)
         # Rounded time stamps give each file a slightly different step, so later ones follow.

@@ -1,6 +1,6 @@
 """Files of named arrays, whatever their format: which array is the signal, and which the time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import Any
@@ -23,6 +23,7 @@ class Member:
     values: Piecewise
     attributes: Mapping[str, Any] = field(default_factory=dict)
     dimensions: tuple[str, ...] = ()
+    doubt: str = ""  # For the user, if this array is chosen.
 
     @property
     def unit(self) -> str:
@@ -45,15 +46,17 @@ class Archive:
         if member.values.dtype.kind in "biufc":
             self.members[path] = member
 
-    def records(self, options: Options) -> Traces | Counts:
+    def records(self, options: Options, note: Callable[[str], None]) -> Traces | Counts:
         """Return the array that the user means, as shots."""
         paths = self._signals()
-        if not options.channels:
+        if paths and not options.channels:
             paths = self._without_side_data(paths)
         numbered = options.channels and all(str(c).isdecimal() for c in options.channels)
         if numbered and len(paths) == 1 and self._has_columns(paths[0]):
             return as_records(self._columns(paths[0], options), options)
         chosen = choose(dict(enumerate(paths)), options.channels, "array")
+        for doubt in filter(None, (self.members[paths[k]].doubt for k in chosen)):
+            note(doubt)
         return as_records([self._recording(paths[k]) for k in chosen], options)
 
     def _signals(self) -> list[str]:
@@ -69,11 +72,10 @@ class Archive:
     def _without_side_data(self, paths: list[str]) -> list[str]:
         """Return only the array of shots, if the others hold at most a value a shot or sample."""
         arrays = {path: self.members[path].values for path in paths}
-        for path, main in arrays.items():
-            others = [values for values in arrays.values() if values is not main]
-            if main.ndim > 1 and all(o.ndim < main.ndim and o.size < main.size for o in others):
-                return [path]
-        return paths
+        largest = max(paths, key=lambda path: arrays[path].size)
+        main = arrays.pop(largest)
+        aside = all(other.ndim < main.ndim and other.size < main.size for other in arrays.values())
+        return [largest] if aside else paths
 
     def _has_columns(self, path: str) -> bool:
         """Return whether a number picks a column: in a lone table that has no name of its own."""

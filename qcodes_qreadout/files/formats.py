@@ -59,19 +59,19 @@ def open_any(path: Path, options: Options, note: Callable[[str], None]) -> Recor
     if form in (NPY, NPZ):
         from qcodes_qreadout.files.numpy_files import open_npy, open_npz
 
-        return (open_npy if form is NPY else open_npz)(path).records(options)
+        return (open_npy if form is NPY else open_npz)(path).records(options, note)
     if form is HDF5:
         from qcodes_qreadout.files.hdf5 import open_hdf5
 
-        return open_hdf5(path, note).records(options)
+        return open_hdf5(path).records(options, note)
     if form is NETCDF3:
         from qcodes_qreadout.files.netcdf3 import open_netcdf3
 
-        return open_netcdf3(path).records(options)
+        return open_netcdf3(path).records(options, note)
     if form is MATLAB:
         from qcodes_qreadout.files.matlab import open_matlab
 
-        return open_matlab(path).records(options)
+        return open_matlab(path).records(options, note)
     if form is PTU:
         from qcodes_qreadout.files.triggers import read_ptu
 

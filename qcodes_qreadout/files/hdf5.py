@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from qcodes_qreadout.files.piecewise import Box, Piecewise, joined
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-def open_hdf5(path: Path, note: Callable[[str], None]) -> Archive:
+def open_hdf5(path: Path) -> Archive:
     """Return the numeric datasets of a file. Links to other files are not followed."""
     archive = Archive()
 
@@ -28,8 +27,8 @@ def open_hdf5(path: Path, note: Callable[[str], None]) -> Archive:
         if isinstance(node, h5py.Group):
             archive.groups[name] = attributes
         elif isinstance(node, h5py.Dataset) and _holds_values(name, node, attributes):
-            values = _values(path, node, attributes, note)
-            archive.add(name, Member(values, attributes, _dimensions(node)))
+            values = _values(path, node, attributes)
+            archive.add(name, Member(values, attributes, _dimensions(node), _doubt(node)))
 
     with h5py.File(path, "r") as file:
         visit("", file)
@@ -55,25 +54,27 @@ def _holds_values(name: str, dataset: Any, attributes: dict[str, Any]) -> bool:
     )
 
 
-def _values(
-    path: Path, dataset: Any, attributes: dict[str, Any], note: Callable[[str], None]
-) -> Piecewise:
+def _values(path: Path, dataset: Any, attributes: dict[str, Any]) -> Piecewise:
     values = Piecewise(dataset.shape, dataset.dtype, partial(_fetch, path, dataset.name))
     if dataset.dtype.names == ("real", "imag"):
         values = values.converted(_complex)
     if "MATLAB_class" in attributes:  # MATLAB stores its axes in reverse.
         return as_vector(values.transposed())
-    if dataset.dtype.kind in "iufc" and dataset.fillvalue == 0 and _has_holes(dataset):
-        note(
-            f"Parts of {dataset.name!r} were never written, and read as zeros. If the acquisition"
-            " was stopped early, use only the shots that it took."
-        )
     # netCDF marks unwritten values in this way, also without a _FillValue attribute.
     filled = dataset.dtype.kind in "iuf" and dataset.fillvalue != 0
     fills = (
         [dataset.fillvalue] if filled and (dataset.dtype.kind == "f" or _has_holes(dataset)) else []
     )
     return unpacked(values, attributes, fills)
+
+
+def _doubt(dataset: Any) -> str:
+    if dataset.dtype.kind not in "iufc" or dataset.fillvalue != 0 or not _has_holes(dataset):
+        return ""
+    return (
+        f"Parts of {dataset.name!r} were never written, and read as zeros. If the acquisition was"
+        " stopped early, use only the shots that it took."
+    )
 
 
 def _has_holes(dataset: Any) -> bool:

@@ -5,8 +5,8 @@ from decimal import Decimal
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,4})?"
 
-# Both Unicode mus, and what the mus of DOS, Japanese and Chinese code pages read as in Western.
-_MICRO = re.compile("^(?:µ|μ|æ|ƒÊ|¦Ì)")
+# Unicode's mus, and what those of DOS, Japanese and Chinese code pages read as in Western.
+_MICRO = re.compile("^(?:µ|μ|\u039c|æ|ƒÊ|¦Ì)")
 _SMALL = {"": 0, "m": -3, "u": -6, "n": -9, "p": -12, "f": -15}
 _SMALL |= {"milli": -3, "micro": -6, "nano": -9, "pico": -12}
 _LARGE = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9}

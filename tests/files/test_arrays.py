@@ -26,6 +26,9 @@ def hdf5(path, values, **storage):
     with h5py.File(path, "w") as file:
         file.create_dataset("run/signal", data=values, **storage)
         file["run"].attrs["sample_rate"] = 1e8
+        if storage:
+            del file["run"].attrs["sample_rate"]
+            file.create_dataset("dt", data=10).attrs["units"] = "ns"
 
 
 def netcdf(path, values, engine="h5netcdf", dims=("shot", "time"), **storage):

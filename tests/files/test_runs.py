@@ -67,6 +67,7 @@ def test_the_command_takes_bank_and_records_from_a_run(lab, bank, folder, qreado
     then = dataset.get_parameter_data()["readout_decision"]["readout_decision"].ravel()
     assert_array_equal(xr.load_dataset("again.nc").decision, then)
     assert (folder / "fridge#2%20.db").read_bytes() == before
+    assert qreadout("decide lab.db shots.npy --run 1 --dt 10ns -o new.nc")[0] == 0
     assert "runs 1 to 2. Pick one with --run." in qreadout("decide bank.json lab.db -o a.nc")[2]
     assert "no raw records" in qreadout("decide bank.json lab.db --run 1 -o a.nc")[2]
 

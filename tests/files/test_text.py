@@ -57,6 +57,10 @@ TWO_NANOSECONDS = {
     "title": "Run 7, 2024-05-01\nGain: 20 dB\n\nt [µs],U [V]\n" + rows("{t:.3f},{a}", 2e-3),
     "unit in the name": "t_ns,u\n" + rows("{t:.0f},{a}", 2),
     "time last": "u,time (s)\n" + rows("{a},{t:.4e}"),
+    "capitals": "TIME (µs),U\n".upper() + rows("{t:.3f},{a}", 2e-3),
+    "unknown units": "X,CH1\nSecond,degC\n" + rows("{t:.4e},{a}"),
+    "a rate of counts": "t,counts/s\n" + rows("{t:.4e},{a}"),
+    "another time above": "Rise time (ns),5\nt,u\n" + rows("{t:.4e},{a}"),
     "index and time": ",time,u\n" + rows("{k},{t:.4e},{a}"),
     "german": "Zeit;Kanal A\n(us);(V)\n\n" + rows("{t:.5f};{a}", 2e-3).replace(".", ","),
     "quoted commas": "time,u\n" + rows('"{t:.4e}","{a}"').replace(".", ","),
@@ -109,6 +113,7 @@ ROWS = {
     "pandas without index": pd.DataFrame(SHOTS).to_csv(index=False),
     "shot numbers": pd.DataFrame(SHOTS).add_prefix("v").to_csv(index_label="shot"),
     "shot labels": table([f"shot {k}", *shot] for k, shot in enumerate(SHOTS)),
+    "sorted by name": pd.DataFrame(SHOTS).add_prefix("s").sort_index(axis=1).to_csv(index=False),
     "times on top": table([np.arange(12) * 1e-8, *SHOTS]),
     "one shot a column": pd.DataFrame(SHOTS.T, np.arange(12) * 1e-8)
     .add_prefix("shot ")
@@ -196,6 +201,22 @@ def test_an_axis_of_unknown_unit_gives_no_dt(read, heading):
     with pytest.raises(ValueError, match="Give dt="):
         read(text)
     assert_array_equal(read(text, 1e-6).values, [A])
+
+
+@pytest.mark.parametrize("line", ["Sample rate: 500,000 Hz", "Sample rate,500,000", "dt = 2,5 ns"])
+def test_a_setting_is_never_read_in_part(read, line):
+    with pytest.raises(ValueError, match="Give dt="):
+        read(f"{line}\n{table(SHOTS)}")
+
+
+def test_a_missing_column_of_samples_is_refused(read):
+    cells = SHOTS.astype(object)
+    cells[:, 4] = ""
+    named = pd.DataFrame(SHOTS).add_prefix("s").drop(columns="s4").to_csv(index=False)
+
+    for text in (table(cells), named):
+        with pytest.raises(ValueError, match="gap after number 3"):
+            read(text, 1e-8)
 
 
 def test_a_dt_that_contradicts_the_file_is_refused(read):

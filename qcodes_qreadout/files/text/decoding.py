@@ -13,6 +13,7 @@ _MARKS = {
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
+_LOOKALIKES |= {"\uff08": "(", "\uff09": ")"}
 
 
 def read_lines(path: Path) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from qcodes_qreadout.files.options import plain
-from qcodes_qreadout.files.sampling import Setting
+from qcodes_qreadout.files.sampling import Setting, is_time
 from qcodes_qreadout.files.text.dialect import Dialect
 from qcodes_qreadout.files.text.table import Table
 from qcodes_qreadout.files.units import NUMBER, split_quantity, split_unit, time_exponent
@@ -14,7 +14,9 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|[mµμunpk]?[VAW]|(?i:volts?|voltage|amperes?|watts?|dbm?|counts?|cts|value"
     r"|a\.?u\.?|arb\.?|sequence|)|[-1%]"
 )
-_PAIR = re.compile(rf"([^\W\d][^=:,;\t]*?)\s*[=:]\s*({NUMBER})\s*([^\s\d,;=:][^\s,;]*|)")
+_PAIR = re.compile(
+    rf"([^\W\d][^=:,;\t]*?)\s*[=:]\s*({NUMBER})(?![,.' ]?\d)\s*([^\s\d,;=:][^\s,;]*|)"
+)
 _STATED_UNIT = re.compile(r"(?i)\b(?:horizontal|time|x)[ _]?units?\W+(\S+)")
 _LOOSE_UNIT = re.compile(r"(?i)^\W*(?:times?|t|zeit)\s*(?:[(\[/_]|in )\s*(?!div)([^\s)\]]+)")
 
@@ -31,11 +33,26 @@ def columns(table: Table, dialect: Dialect) -> list[Column]:
     rows = [_over_columns(cells, table, dialect) for cells in table.above]
     blank = [""] * len(table.places)
     names, units = (rows[-1] if rows else None) or blank, blank
-    if any(names) and all(_UNIT.fullmatch(c) or time_exponent(c) is not None for c in names):
-        sources = [row for row in rows[:-1] if row and plain(row[0]) == "source"]
-        earlier = sources[-1] if sources else rows[-2] if len(rows) > 1 else None
+    sources = [row for row in rows[:-1] if row and plain(row[0]) == "source"]
+    earlier = sources[-1] if sources else rows[-2] if len(rows) > 1 else None
+    if any(names) and _are_units(names, earlier):
         names, units = earlier or names, [cell.strip("()[] ") for cell in names]
-    return [Column(n, u or split_unit(n)[1]) for n, u in zip(names, units, strict=True)]
+    found = [Column(name, split_unit(name)[1]) for name in names]
+    return [
+        column if _is_time_unit(column.unit) or not unit else column._replace(unit=unit)
+        for column, unit in zip(found, units, strict=True)
+    ]
+
+
+def _is_time_unit(cell: str) -> bool:
+    return time_exponent(cell) is not None
+
+
+def _are_units(cells: list[str], above: list[str] | None) -> bool:
+    under_time = above is not None and (is_time(above[0]) or plain(above[0]) in ("x", "xaxis"))
+    if under_time and (_is_time_unit(cells[0]) or plain(cells[0]) == "sequence"):
+        return True
+    return all(_UNIT.fullmatch(cell) or _is_time_unit(cell) for cell in cells)
 
 
 def _over_columns(cells: list[str], table: Table, dialect: Dialect) -> list[str] | None:
@@ -63,23 +80,24 @@ def settings(table: Table, dialect: Dialect) -> list[Setting]:
     found: list[Setting] = []
     rows = table.above + table.beside
     for cells in rows:
-        for text in [" ".join(cells)] if dialect.delimiter == " " else cells:
-            for name, number, unit in _PAIR.findall(_pointed(text)):
-                found.append(Setting(name, float(number), unit))
+        for name, number, unit in _PAIR.findall(_pointed(dialect.delimiter.join(cells), dialect)):
+            found.append(Setting(name, float(number), unit))
         for name, value, unit in zip(cells, cells[1:], [*cells[2:], ""], strict=False):
-            found += _setting(name, value.rpartition(":")[2], unit)
-    past = table.places[-1] + 1
+            found += _setting(name, _pointed(value.rpartition(":")[2], dialect), unit)
+    places = set(table.places)
     for cells, below in zip(table.above, rows[1:], strict=False):
-        for name, value in zip(cells[past:], below[past:], strict=False):
-            found += _setting(name, value, "")
+        for place, (name, value) in enumerate(zip(cells, below, strict=False)):
+            if place not in places:
+                found += _setting(name, _pointed(value, dialect), "")
     return found
 
 
-def _pointed(text: str) -> str:
-    return re.sub(r"(?<=\d),(?=\d)", ".", text)
+def _pointed(text: str, dialect: Dialect) -> str:
+    return re.sub(r"(?<=\d),(?=\d)", ".", text) if dialect.decimal == "," else text
 
 
 def _setting(name: str, value: str, next_cell: str) -> Iterator[Setting]:
-    if quantity := split_quantity(_pointed(value)):
+    quantity = split_quantity(value)
+    if quantity and not re.match(r"\d{3}(?![\d.])", next_cell):  # Not the 500 of 500,000.
         unit = quantity[1] or ("" if re.search(r"\d|\s", next_cell) else next_cell)
         yield Setting(name.rstrip(":= "), float(quantity[0]), unit)

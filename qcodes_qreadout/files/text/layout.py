@@ -59,6 +59,9 @@ def read_text(path: Path, options: Options) -> Traces | Counts:
         indexed = any(plain(columns[k].name) == "shot" for k in axes) or row_axis is not None
         numbered = prefix in _SAMPLE_PREFIXES and (not axes or bool(prefix))
         if not times and (wide or indexed or numbered):
+            _refuse_gaps(
+                _numbers([columns[k] for k in series]) or [table.places[k] for k in series]
+            )
             return as_records([Recording(block, row_axis, settings)], options)
     _refuse_short(len(values), settings)
     chosen = choose({k: columns[k].name or str(k) for k in signals}, options.channels, "column")
@@ -118,10 +121,10 @@ def _without_ramp_row(table: Table, columns: list[Column]) -> tuple[NDArray[Any]
 
 def _is_axis(k: int, column: Column, values: NDArray[Any]) -> bool:
     """Return whether a column holds times, or counts the rows."""
-    if is_time(column.name) or time_exponent(column.unit) is not None:
+    if is_time(column.name):
         return True
-    if time_exponent(column.name) is not None and len(column.name) > 2:
-        return True
+    if time_exponent(column.unit or column.name) is not None:  # Or siemens, or counts/s.
+        return _rises(values[:, k]) or (k == 0 and len(values) < 9 and values.shape[1] > 1)
     name = plain(split_unit(column.name)[0])
     if values.shape[1] == 1 or channel_number(column.name) is not None:
         return False
@@ -153,4 +156,23 @@ def _series(columns: list[Column], signals: list[int]) -> tuple[str | None, list
     prefixes = {k: found[1] for k, found in parts.items() if found}
     if len(set(prefixes.values())) != 1:
         return None, []
-    return next(iter(prefixes.values())), [*prefixes]
+    numbers = _numbers([columns[k] for k in prefixes]) or [*prefixes]
+    return next(iter(prefixes.values())), [
+        k for _, k in sorted(zip(numbers, prefixes, strict=True))
+    ]
+
+
+def _numbers(columns: list[Column]) -> list[int]:
+    """Return the whole number that ends each name, or nothing unless all have one."""
+    found = [re.fullmatch(r"[^\d.,-]*(\d+)", column.name) for column in columns]
+    return [int(match[1]) for match in found if match] if all(found) else []
+
+
+def _refuse_gaps(numbers: list[int]) -> None:
+    """Raise unless the numbers of a shot's columns, or their places, step evenly."""
+    steps = np.diff(numbers)
+    if (steps != steps.min()).any():
+        raise ValueError(
+            f"The samples' columns have a gap after number {numbers[int(steps.argmax())]}, which"
+            " would shift the later samples in time. Fill it in, with NaN if need be."
+        )

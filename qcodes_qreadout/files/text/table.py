@@ -43,7 +43,7 @@ def parse(lines: Sequence[str], dialect: Dialect) -> Table:
     while not re.search(r"\d", lines[rows[-1]]) and _is_remark(lines[rows[-1]], dialect):
         rows.pop()
     if rows[-1] == len(lines) - 1:
-        _refuse_cut_last_row([lines[k] for k in rows[-20:]], places, dialect)
+        _refuse_cut_last_row([lines[k] for k in rows[-200:]], places, dialect)
     values = _parse_quickly([lines[k] for k in rows], places, dialect)
     if values is not None:
         return Table(values, places, above, [])
@@ -97,8 +97,10 @@ def _refuse_cut_last_row(rows: list[str], places: list[int], dialect: Dialect) -
     """Raise if a last line without a line break stops short of the form that the others share."""
     cells = [[*dialect.cells(row), *[""] * (places[-1] + 1)][places[-1]] for row in rows]
     *others, last = [re.sub(r"\d", "0", re.sub(r"^[-+]?\d*|[-+]", "", cell)) for cell in cells]
-    shorter = len(others) > 2 and len(set(others)) == 1 and len(last) < len(others[0])
-    if (shorter and dialect.number(cells[-1]) == dialect.number(cells[-1])) or not cells[-1]:
+    form = others[0] if len(others) > 2 and len(set(others)) == 1 else ""
+    # Numbers of one length may be chance, unless the format pads them or there are many.
+    fixed = len(others) > 100 or any(re.search(r"[.,]\d+0$|\d[eE]", cell) for cell in cells[:-1])
+    if not cells[-1] or (fixed and form != last and form.startswith(last)):
         raise ValueError(
             f"It is truncated: the last line stops at {rows[-1][-30:]!r}. Copy it again, or end"
             " the line with a line break if it is whole."
