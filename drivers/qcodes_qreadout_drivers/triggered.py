@@ -64,7 +64,7 @@ class TriggeredSource(RecordSource):
                 raise KeyboardInterrupt(
                     f"{self.name} was interrupted by Ctrl-C. The batch is discarded."
                 ) from error
-            named = str(error).startswith(self.name)
+            named = str(error).startswith((f"{self.name} ", f"{self.name}:"))
             unexpected = isinstance(error, Exception) and not isinstance(error, ImportError)
             if named or error is self._users_error or not unexpected:
                 raise
