@@ -77,12 +77,11 @@ def build_parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "prepared", nargs="+", type=_prepared, metavar="NAME=FILE", help="a state and its shots"
     )
-    calibrate.add_argument("--seed", type=int, default=0, help="seeds the scoring (default 0)")
     _add_learning(calibrate)
 
     fit = add("fit", "learn a bank from an unlabelled recording", "the bank's JSON")
     fit.add_argument("file", metavar="FILE", help="the recording")
-    fit.add_argument("--states", type=int, metavar="N", help="how many (default 2)")
+    fit.add_argument("--states", type=int, default=2, metavar="N", help="how many (default 2)")
     _add_learning(fit)
 
     decide = add("decide", "decide every shot with a bank", "netCDF (.nc) or CSV (.csv)")
@@ -116,6 +115,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 def _add_learning(command: argparse.ArgumentParser) -> None:
     command.add_argument("--like", metavar="BANK", help="start from this bank's states and jumps")
+    command.add_argument("--seed", type=int, default=0, help="one seed gives one bank (default 0)")
     add = command.add_argument_group("front end").add_argument
     stretch: dict[str, Any] = {"nargs": 2, "type": _time, "metavar": ("START", "STOP")}
     add("--baseline", help="subtract each shot's mean between these times", **stretch)

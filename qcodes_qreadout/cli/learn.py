@@ -41,8 +41,7 @@ def run(given: Namespace) -> None:
     if labelled:
         calibration = calibrate(shots, front_end, like, given.seed)
     else:
-        states = {} if given.states is None else {"states": given.states}
-        calibration = fit(shots[""], front_end=front_end, like=like, **states)
+        calibration = fit(shots[""], given.states, front_end, like, given.seed)
     calibration.bank.save(output)
     print(f"{calibration}\nWrote {output}")
     if image:

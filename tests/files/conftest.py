@@ -1,8 +1,30 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import qcodes_qreadout as qr
 from qcodes_qreadout.cli.main import main
+
+
+class Manual:
+    """The examples on the pages of the manual."""
+
+    def blocks(self, page, language):
+        text = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
+        return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+    def run_python(self, page):
+        exec("".join(self.blocks(page, "python")), {})
+
+    def shell_lines(self, page):
+        return "".join(self.blocks(page, "sh")).splitlines()
+
+
+@pytest.fixture(scope="session")
+def manual():
+    return Manual()
 
 
 @pytest.fixture

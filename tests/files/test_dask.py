@@ -19,7 +19,7 @@ from distributed import Client
 import qcodes_qreadout as qr
 from qcodes_qreadout.cli import cluster, pieces
 
-QUIET = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+ADDRESS = "tcp://127.0.0.1:8786"
 
 
 @pytest.mark.parametrize(
@@ -78,27 +78,37 @@ def wait_for(condition):
 
 
 @pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    """A client of `dask scheduler`, which has two `dask worker` processes."""
+def running(tmp_path_factory, manual):
+    """A client of a scheduler and two workers, started as the manual says but on a free port."""
     home = tmp_path_factory.mktemp("cluster")
-    contact = home / "scheduler.json"
+    contact, (scheduler, worker, _) = home / "scheduler.json", manual.shell_lines("cluster.md")
 
-    def start(*arguments):
-        command = [sys.executable, "-m", "dask", *arguments, *QUIET, "--scheduler-file", contact]
+    def start(line, *more):
+        command = [sys.executable, "-m", *line.split(), *more]
         return subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL)
 
-    processes = {"scheduler": start("scheduler", "--port", "0")}
+    processes = [start(scheduler.replace("8786", "0"), "--scheduler-file", contact)]
     try:
-        for name in "ab":
-            processes[name] = start("worker", "--no-nanny", "--nthreads", "1", "--name", name)
         wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
-        with Client(json.loads(contact.read_text())["address"], set_as_default=False) as client:
+        address = json.loads(contact.read_text())["address"]
+        for _ in range(2):  # With no nanny, so that a killed worker stays dead.
+            processes.append(start(worker.replace(ADDRESS, address), "--no-nanny", "--nthreads=1"))
+        with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=180)
             yield client
     finally:
-        for process in processes.values():
+        for process in processes:
             process.kill()
             process.wait()
+
+
+@pytest.mark.usefixtures("folder")
+def test_the_manual_s_command(running, manual, qreadout):
+    manual.run_python("cluster.md")
+    line = manual.shell_lines("cluster.md")[-1].replace(ADDRESS, running.scheduler.address)
+
+    assert qreadout(line.removeprefix("qreadout "))[::2] == (0, "")
+    assert np.bincount(xr.load_dataset("decisions.nc").file).tolist() == [2000] * 3
 
 
 def test_workers_give_the_result_of_one_process(running, bank, shots):
