@@ -11,7 +11,7 @@ from qcodes_qreadout.files.choosing import choose
 from qcodes_qreadout.files.options import Options
 from qcodes_qreadout.files.piecewise import Piecewise
 from qcodes_qreadout.files.recording import Recording, as_records
-from qcodes_qreadout.files.sampling import Axis, Setting, is_time
+from qcodes_qreadout.files.sampling import Axis, Setting, is_time, settle_dt, states_dt
 from qcodes_qreadout.files.units import split_quantity, split_unit, time_exponent
 from qcodes_qreadout.records import Counts, Traces
 
@@ -57,7 +57,7 @@ class Archive:
         chosen = choose(dict(enumerate(paths)), options.channels, "array")
         for doubt in filter(None, (self.members[paths[k]].doubt for k in chosen)):
             note(doubt)
-        return as_records([self._recording(paths[k]) for k in chosen], options)
+        return as_records([self._recording(paths[k], options, note) for k in chosen], options)
 
     def _signals(self) -> list[str]:
         scales = {name for member in self.members.values() for name in member.dimensions}
@@ -86,9 +86,19 @@ class Archive:
         chosen = choose({k: str(k) for k in range(len(columns))}, options.channels, "column")
         return [Recording(columns.item(k)) for k in chosen]
 
-    def _recording(self, path: str) -> Recording:
-        member = self.members[path]
-        values, (place, axis) = member.values, self._time_axis(path)
+    def _recording(self, path: str, options: Options, note: Callable[[str], None]) -> Recording:
+        values, settings = self.members[path].values, self._settings(path)
+        place, axis = self._time_dimension(path)
+        if place is None:
+            place, axis = self._time_vector(path)
+            if axis and place != values.ndim - 1:  # It may as well tell when each shot was taken.
+                if "stamp" in axis.name.lower() or _contradicts(axis, settings, options):
+                    place, axis = None, None
+                elif not (options.dt or states_dt(settings)):
+                    note(
+                        f"{axis.name!r} fits the first axis of {path!r}, so each column is read as"
+                        " a shot. Give dt= to confirm or correct that."
+                    )
         if values.ndim > 2 and place != values.ndim - 1:
             raise ValueError(
                 f"The array has the shape {values.shape}, and nothing says that its last axis is"
@@ -96,23 +106,35 @@ class Archive:
             )
         if values.ndim == 2 and place == 0:
             values = values.transposed()
-        return Recording(values, axis, self._settings(path))
+        return Recording(values, axis, settings)
 
-    def _time_axis(self, path: str) -> tuple[int | None, Axis | None]:
-        """Return which dimension is time, and its stamps."""
-        member = self.members[path]
-        shape = member.values.shape
-        for place, name in reversed(list(enumerate(member.dimensions))):
-            scale = self.members.get(name)
-            named = is_time(_name(name)) or _name(name).endswith("_time")
-            if named or (scale and time_exponent(scale.unit) is not None):
-                return place, self._axis(name) if scale else None
+    def _time_dimension(self, path: str) -> tuple[int | None, Axis | None]:
+        """Return which named dimension counts samples, and its time stamps."""
+        dimensions = self.members[path].dimensions
+        for place, name in reversed(list(enumerate(dimensions))):
+            stamps = [
+                other
+                for other, member in self.members.items()
+                if other != path
+                and (other == name or (name and member.dimensions == (name,)))
+                and (is_time(_name(other)) or (other == name and _is_clock(other, member)))
+            ]
+            word = _name(name).lower().rpartition("_")[2].removesuffix("s")
+            if word != "shot" and (stamps or is_time(word) or word in ("sample", "bin")):
+                return place, self._axis(stamps[0]) if stamps else None
+        shot_last = len(dimensions) == 2 and _name(dimensions[1]).lower() in ("shot", "shots")
+        return 0 if shot_last else None, None
+
+    def _time_vector(self, path: str) -> tuple[int | None, Axis | None]:
+        """Return the axis that a time vector beside the array is as long as, and that vector."""
+        shape = self.members[path].values.shape
         for group in _groups_above(path):
             for name, other in self.members.items():
-                if _group(name) == group and is_time(_name(name)) and other.values.size > 1:
-                    length = other.values.size
-                    if length == max(other.values.shape) and length in (shape[-1], shape[0]):
-                        return len(shape) - 1 if length == shape[-1] else 0, self._axis(name)
+                length = other.values.size
+                vector = length > 1 and length in other.values.shape and not any(other.dimensions)
+                fits = vector and length in (shape[-1], shape[0])
+                if fits and _group(name) == group and is_time(_name(name)):
+                    return len(shape) - 1 if length == shape[-1] else 0, self._axis(name)
         return None, None
 
     def _axis(self, path: str) -> Axis:
@@ -130,6 +152,20 @@ class Archive:
                 if _group(name) == group and member.values.size == 1:
                     settings += _numbers({_name(name): member.values[()]}, member.unit)
         return settings
+
+
+def _is_clock(path: str, member: Member) -> bool:
+    return path.endswith("_time") or time_exponent(member.unit) is not None
+
+
+def _contradicts(axis: Axis, settings: list[Setting], options: Options) -> bool:
+    """Return whether an axis is uneven, or steps by other than the dt that is stated or given."""
+    try:
+        stated = options.dt or (settle_dt(None, settings, options) if states_dt(settings) else None)
+        settle_dt(axis, (), replace(options, dt=stated))
+    except ValueError:
+        return True
+    return False
 
 
 def as_text(value: Any) -> str:

@@ -51,7 +51,11 @@ def _find(names: Mapping[int, str], channel: Channel, what: str) -> int:
 
 
 def _spellings(name: str) -> set[str]:
-    return {plain(name), plain(split_unit(name)[0]), plain(name.rpartition("/")[2])}
+    """Return the short forms of `run/signal`, `U/V`, `Channel A` or `CH 1 (V)`."""
+    bare, number = split_unit(name)[0], channel_number(name)
+    forms = [name, bare, name.rpartition("/")[2], name.partition("/")[0]]
+    forms += [re.sub(r"(?i)^channel\W+(?=\D)", "", bare), "" if number is None else f"ch{number}"]
+    return set(map(plain, forms))
 
 
 def _numbered(names: Mapping[int, str], number: int) -> list[int]:

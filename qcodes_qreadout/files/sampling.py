@@ -10,8 +10,8 @@ from qcodes_qreadout.files.units import rate_exponent, shifted, split_unit, time
 
 _TIMES = "t ts time times timeaxis timestamp timestamps tlist zeit temps tiempo tempo"
 _INTERVALS = (
-    "dt deltat timestep increment xincrement xinc tinc tinterval sampleinterval samplinginterval"
-    " sampleperiod samplingperiod binwidth"
+    "dt deltat timestep timeinterval increment xincrement xinc tinc tinterval sampleinterval"
+    " samplinginterval sampleperiod samplingperiod binwidth"
 )
 _RATES = "fs samplerate samplingrate samplefrequency samplingfrequency"
 
@@ -63,6 +63,11 @@ def settle_dt(axis: Axis | None, settings: Sequence[Setting], options: Options) 
                 f" {step.value:.9g} s by {step.origin}. Give the right one as dt=."
             )
     return options.bank_dt if options.bank_dt and best.allows(options.bank_dt) else best.value
+
+
+def states_dt(settings: Sequence[Setting]) -> bool:
+    """Return whether the settings give a time between samples."""
+    return any(_intervals(settings)) or any(_rates(settings))
 
 
 def _with_axis(stated: list[Step], axis: Axis, options: Options) -> list[Step]:

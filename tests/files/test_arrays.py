@@ -61,7 +61,7 @@ WRITERS = {
     "classic.nc": lambda p, v: netcdf(p, v, "scipy"),
     "v4.mat": lambda p, v: savemat(p, {"u": v, "dt": 1e-8}, format="4"),
     "v5.mat": lambda p, v: savemat(p, {"u": v, "Fs": 1e8, "note": "hi"}, do_compression=True),
-    "struct.mat": lambda p, v: savemat(p, {"s": {"u": v.T, "t": np.arange(v.shape[1]) * 1e-8}}),
+    "struct.mat": lambda p, v: savemat(p, {"s": {"u": v, "t": np.arange(v.shape[1]) * 1e-8}}),
     "v73.mat": matlab_73,
 }
 
@@ -161,6 +161,39 @@ def test_packed_and_missing_values_read_as_xarray_reads_them(engine, shots):
 
     assert_allclose(qr.read("a.nc").values, xr.load_dataset("a.nc").u, rtol=1e-12, atol=1e-15)
     assert np.isnan(qr.read("a.nc").values[7, 3])
+
+
+def test_time_down_the_first_axis_is_told_from_the_times_of_the_shots(shots):
+    savemat("columns.mat", {"u": shots.T, "t": np.arange(50) * 1e-8})
+    np.savez("stamped.npz", u=shots, time=np.arange(60) * 1e-3, dt=1e-8)
+    np.savez("no dt.npz", u=shots, timestamps=np.arange(60) * 1e-3)
+
+    with pytest.warns(UserWarning, match="each column is read as a shot"):
+        assert_array_equal(qr.read("columns.mat").values, shots)
+    assert_array_equal(qr.read("columns.mat", 1e-8).values, shots)
+    assert_array_equal(qr.read("stamped.npz").values, shots)
+    with pytest.raises(ValueError, match="Give dt="):
+        qr.read("no dt.npz")
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+@pytest.mark.parametrize(
+    ("dims", "timed", "step"),
+    [
+        (("shot", "k"), "k", 1e-8),
+        (("shot", "k"), "shot", 1e-3),
+        (("time", "sample"), "time", 1e-3),
+        (("k", "repeat"), "k", 1e-8),
+        (("k", "shot"), "shot", 1e-3),
+    ],
+)
+def test_named_dimensions_say_which_way_a_square_array_lies(shots, engine, dims, timed, step):
+    square = shots[:50]
+    stored = square.T if dims[0] == "k" else square
+    time = {"time": (timed, np.arange(50) * step)}
+    xr.Dataset({"u": (dims, stored)}, time, {"dt": 1e-8}).to_netcdf("a.nc", engine=engine)
+
+    assert_array_equal(qr.read("a.nc").values, square)
 
 
 def test_shots_that_were_never_written_are_mentioned():

@@ -61,6 +61,9 @@ TWO_NANOSECONDS = {
     "unknown units": "X,CH1\nSecond,degC\n" + rows("{t:.4e},{a}"),
     "a rate of counts": "t,counts/s\n" + rows("{t:.4e},{a}"),
     "another time above": "Rise time (ns),5\nt,u\n" + rows("{t:.4e},{a}"),
+    "units between blanks": "Time U\n(ns) (V)\n" + rows("{t:.1f} {a}", 2),
+    "a unit for the time alone": "Time,U\nus\n" + rows("{t:.3f},{a}", 2e-3),
+    "settings below their names": "Start,Increment\n-1e-8,2e-9\nX,CH1\n" + rows("{k},{a}"),
     "index and time": ",time,u\n" + rows("{k},{t:.4e},{a}"),
     "german": "Zeit;Kanal A\n(us);(V)\n\n" + rows("{t:.5f};{a}", 2e-3).replace(".", ","),
     "quoted commas": "time,u\n" + rows('"{t:.4e}","{a}"').replace(".", ","),
@@ -217,6 +220,24 @@ def test_a_missing_column_of_samples_is_refused(read):
     for text in (table(cells), named):
         with pytest.raises(ValueError, match="gap after number 3"):
             read(text, 1e-8)
+
+
+def test_seconds_are_not_assumed_under_a_title_that_names_another_unit(read):
+    text = "All times are in ms.\nTime,U\n" + rows("{t:.1f},{a}", 0.5)
+
+    with pytest.raises(ValueError, match="unit of 'Time' is not known"):
+        read(text)
+    assert read(text, 5e-4).dt == 5e-4
+
+
+def test_text_in_a_single_column_is_not_taken_for_its_heading(read):
+    with pytest.raises(ValueError, match="Line 3 holds 'overload'"):
+        read("U\n0.5\noverload\n" + rows("{a}"), 1e-8)
+
+
+def test_words_that_hold_digits_do_not_pick_out_columns(read):
+    with pytest.raises(ValueError, match="6 columns"):
+        read("Taken on 01.05.2024 at 20 mK\n" + table(SHOTS[:, :6], " "), 1e-8)
 
 
 def test_a_dt_that_contradicts_the_file_is_refused(read):

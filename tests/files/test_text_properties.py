@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -41,7 +41,9 @@ def dressed(draw):
     lines = [joint.join(quote + c.replace(".", mark) + quote for c in row) + end for row in cells]
     for place in draw(st.lists(st.integers(0, len(lines)), max_size=3)):
         lines.insert(place, draw(st.sampled_from(["", " ", delimiter * 3])))
-    lines.insert(0, draw(st.sampled_from(TITLES)))
+    title = draw(st.sampled_from(TITLES))
+    assume(len(title.split()) != shape[1])  # As many words as columns are a header.
+    lines.insert(0, title)
     newline = draw(st.sampled_from(["\n", "\r\n", "\r"]))
     encoding = draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]))
     return (newline.join(lines) + newline).encode(encoding), options, values
@@ -62,7 +64,7 @@ def test_a_dressed_table_reads_as_the_clean_one(path, case):
 @given(dressed(), st.floats(0, 1), st.integers(0, 30), st.binary(max_size=4))
 def test_damage_gives_records_or_a_message_of_our_own(path, case, where, removed, added):
     data, options, values = case
-    place = int(where * len(data))
+    place = max(1, int(where * len(data)))  # At 0, the bytes could name another format.
     path.write_bytes(data[:place] + added + data[place + removed :])
     try:
         size, cause = qr.read(path, **options).values.size, None

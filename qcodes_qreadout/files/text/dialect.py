@@ -26,7 +26,7 @@ class Dialect(NamedTuple):
     def cells(self, line: str) -> list[str]:
         """Return the cells of a line, without quotes or padding."""
         if self.delimiter == " ":  # A unit in brackets stays with its name.
-            words = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^\d\s-]\S*)?', line)
+            words = re.findall(r'"[^"]*"|[(\[]\S*|\S+(?:\s+[(\[][^\d\s-]\S*)?', line)
             return [word.strip('"') for word in words]
         if '"' in line:
             cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))

@@ -32,7 +32,11 @@ def columns(table: Table, dialect: Dialect) -> list[Column]:
     """Return each column's name and unit, from the last one or two lines above the numbers."""
     rows = [_over_columns(cells, table, dialect) for cells in table.above]
     blank = [""] * len(table.places)
-    names, units = (rows[-1] if rows else None) or blank, blank
+    if rows and rows[-1] is None and all(_is_time_unit(c) for c in filter(None, table.above[-1])):
+        rows[-1] = [table.above[-1][0], *blank[1:]]  # Only the time has a unit.
+    if not any(rows[-1:]):
+        return [Column("", "")] * len(blank)
+    names, units = rows[-1] or blank, blank
     sources = [row for row in rows[:-1] if row and plain(row[0]) == "source"]
     earlier = sources[-1] if sources else rows[-2] if len(rows) > 1 else None
     if any(names) and _are_units(names, earlier):
@@ -67,12 +71,18 @@ def _over_columns(cells: list[str], table: Table, dialect: Dialect) -> list[str]
 
 
 def time_unit(table: Table, named: bool) -> str:
-    """Return the unit of time from a setting or, if no column is named, from the last line."""
+    """Return the unit of a time column that has none of its own, from the lines above it.
+
+    Words that hint at a unit, but not clearly, give "?": no time, so that seconds are not assumed.
+    """
     lines = [" ".join(cells) for cells in table.above]
     found = [_STATED_UNIT.search(line) for line in [*lines, *map(" ".join, table.beside)]]
     if lines and not named:
         found.append(_LOOSE_UNIT.search(lines[-1]))
-    return next((match[1] for match in found if match), "")
+    if any(found):
+        return next(match[1] for match in found if match)
+    words = [re.split(r"[\s_/]+", line) for line in lines if not re.search(r"\d\W*\w*\W*$", line)]
+    return "?" if any(time_exponent(word.strip(".:")) for line in words for word in line) else ""
 
 
 def settings(table: Table, dialect: Dialect) -> list[Setting]:
@@ -85,9 +95,9 @@ def settings(table: Table, dialect: Dialect) -> list[Setting]:
         for name, value, unit in zip(cells, cells[1:], [*cells[2:], ""], strict=False):
             found += _setting(name, _pointed(value.rpartition(":")[2], dialect), unit)
     places = set(table.places)
-    for cells, below in zip(table.above, rows[1:], strict=False):
+    for line, (cells, below) in enumerate(zip(table.above, rows[1:], strict=False), 1):
         for place, (name, value) in enumerate(zip(cells, below, strict=False)):
-            if place not in places:
+            if line < len(table.above) or place not in places:
                 found += _setting(name, _pointed(value, dialect), "")
     return found
 

@@ -121,6 +121,8 @@ def _without_ramp_row(table: Table, columns: list[Column]) -> tuple[NDArray[Any]
 
 def _is_axis(k: int, column: Column, values: NDArray[Any]) -> bool:
     """Return whether a column holds times, or counts the rows."""
+    if k and not any(column):
+        return False
     if is_time(column.name):
         return True
     if time_exponent(column.unit or column.name) is not None:  # Or siemens, or counts/s.
@@ -129,7 +131,9 @@ def _is_axis(k: int, column: Column, values: NDArray[Any]) -> bool:
     if values.shape[1] == 1 or channel_number(column.name) is not None:
         return False
     if name in _INDICES or (k == 0 and column.unit.lower() == "sequence"):
-        return _rises(values[:, k]) or bool((np.diff(values[:, k]) == 1).all())
+        return _rises(values[:, k]) or bool(
+            np.isin(np.diff(values[:, k]), (0, 1)).all() and values[-1, k] != values[0, k]
+        )
     ramps = not name and values.shape[1] > 2 and all(map(_rises, values.T[1:4]))
     return k == 0 and _rises(values[:, 0]) and not ramps
 
@@ -154,7 +158,10 @@ def _series(columns: list[Column], signals: list[int]) -> tuple[str | None, list
         return "", signals
     parts = {k: re.fullmatch(r"(\D*)\d.*", plain(split_unit(columns[k].name)[0])) for k in signals}
     prefixes = {k: found[1] for k, found in parts.items() if found}
-    if len(set(prefixes.values())) != 1:
+    # A few other columns, such as a label, may stand at either end.
+    if len(set(prefixes.values())) != 1 or 2 * len(prefixes) <= len(signals):
+        return None, []
+    if any(min(prefixes) < k < max(prefixes) for k in signals if k not in prefixes):
         return None, []
     numbers = _numbers([columns[k] for k in prefixes]) or [*prefixes]
     return next(iter(prefixes.values())), [

@@ -32,7 +32,7 @@ def parse(lines: Sequence[str], dialect: Dialect) -> Table:
     """Return the table. No line among the numbers is skipped unless it is empty or a comment."""
     places = _numeric_places(body_sample(lines), dialect)
     filled = [k for k, line in enumerate(lines) if not is_blank(line)]
-    start = next((k for k in filled if _is_data(lines[k], places, dialect)), None)
+    start = _first_row(lines, filled, places, dialect)
     if start is None or (places[0] > 0 and start == filled[-1]):  # Prose may hold one number.
         raise ValueError("It holds no table of numbers. Check that this is the right file.")
     heading = filled[: filled.index(start)]
@@ -61,6 +61,27 @@ def _numeric_places(sample: list[str], dialect: Dialect) -> list[int]:
     ]
     first = empty[-1] if empty and all(dialect.number(row[0]) is None for row in rows) else 0
     return sorted(k for k, count in numbers.items() if 2 * count >= len(rows) and k >= first)
+
+
+def _first_row(
+    lines: Sequence[str], filled: list[int], places: list[int], dialect: Dialect
+) -> int | None:
+    """Return the first line of data. One between two lines of names holds settings' values."""
+    for count, k in enumerate(filled):
+        if not _is_data(lines[k], places, dialect):
+            continue
+        around = [dialect.cells(lines[j]) for j in filled[max(0, count - 1) : count + 2] if j != k]
+        named = [
+            len(cells) > places[-1]
+            and all(cells[j] and dialect.number(cells[j]) is None for j in places)
+            for cells in around
+        ]
+        alone = len(places) == 1 and len(dialect.cells(lines[k])) == len(
+            around[-1] if around else ""
+        )
+        if named != [True, True] or alone or k == filled[-2]:
+            return k
+    return None
 
 
 def _is_data(line: str, places: list[int], dialect: Dialect) -> bool:
