@@ -120,7 +120,14 @@ def _open_run(path: Path, run: int | None) -> Iterator[DataSet]:
             " older, upgrade a copy with initialise_or_create_database_at()."
         ) from None
     with closing(connection):
-        yield DataSet(conn=connection, run_id=run)
+        dataset = DataSet(conn=connection, run_id=run, read_only=True)
+        with closing(_values_connection(dataset)):
+            yield dataset
+
+
+def _values_connection(dataset: DataSet) -> sqlite3.Connection:
+    """Return the connection to a run's values, which QCoDeS 0.62 may keep in a second file."""
+    return getattr(dataset, "_results_conn", dataset.conn)
 
 
 def _recording(dataset: DataSet, name: str, snapshot: dict[str, Any]) -> Recording:
@@ -162,7 +169,9 @@ def _changing(name: str) -> ValueError:
 def _batches(dataset: DataSet, name: str) -> Iterator[dict[str, NDArray[Any]]]:
     """Yield a parameter and its setpoints for a few points at a time, shape (shots, samples)."""
     done, points = 0, 1
-    while dataset.number_of_results:
+    query = "SELECT 1 FROM sqlite_master WHERE name = ?"  # A run made in memory has no table.
+    stored = _values_connection(dataset).execute(query, [dataset.table_name]).fetchall()
+    while stored:
         data = dataset.get_parameter_data(name, start=done + 1, end=done + points)[name]
         if not data or not data[name].size:
             return

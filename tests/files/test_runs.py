@@ -6,9 +6,10 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+import qcodes as qc
 import xarray as xr
 from numpy.testing import assert_array_equal
-from qcodes.dataset import do0d, do1d
+from qcodes.dataset import DataSetType, Measurement, do0d, do1d
 from qcodes.station import Station
 
 import qcodes_qreadout as qr
@@ -111,6 +112,26 @@ def test_an_invalid_shot_of_time_tags_stays_invalid(lab):
 
     with pytest.warns(UserWarning, match="1 of 3 shots are invalid"):
         assert PHOTONS.decide(qr.read(lab.path_to_db)).valid.values.tolist() == [True, False, True]
+
+
+def test_values_in_a_file_of_their_own_are_found(lab, bank, monkeypatch):
+    if "raw_data_backend" not in qc.config.dataset:
+        pytest.skip("this QCoDeS keeps all values in one file")
+    monkeypatch.setitem(qc.config.dataset, "raw_data_backend", "sqlite_per_dataset_db")
+    dataset = do0d(digitizer(bank).records, do_plot=False)[0]
+    then = dataset.get_parameter_data()["source_records"]["source_records"]
+
+    assert_array_equal(qr.read(lab.path_to_db).values, then)
+
+
+def test_a_run_that_was_kept_out_of_the_database_is_refused(lab, bank):
+    source = digitizer(bank)
+    measurement = Measurement().register_parameter(source.records)
+    with measurement.run(dataset_class=DataSetType.DataSetInMem) as saver:
+        saver.add_result((source.records, source.records()))
+
+    with pytest.raises(ValueError, match="no points of 'source_records' in the database"):
+        qr.read(lab.path_to_db)
 
 
 def test_another_kind_of_database_is_refused_and_left_alone(tmp_path):
