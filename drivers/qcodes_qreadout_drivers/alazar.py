@@ -17,7 +17,7 @@ from qcodes_qreadout.detection.notices import warn
 from qcodes_qreadout_drivers.alazar_buffers import sound_buffers
 from qcodes_qreadout_drivers.codes import as_signal, reaching, warn_of_clipping
 from qcodes_qreadout_drivers.triggered import OnArmed, TriggeredSource
-from qcodes_qreadout_drivers.virtual import _Count
+from qcodes_qreadout_drivers.virtual import WholeNumber
 
 if TYPE_CHECKING:
     from qcodes.instrument_drivers.AlazarTech import AlazarTechATS
@@ -99,7 +99,7 @@ class AlazarSource(TriggeredSource):
         self.channels = self._add_setting("channels", "Channels", "", channels, Enum(*selections))
         """One channel's letter, or two for I and Q."""
         self.samples = self._add_setting(
-            "samples", "Samples in a shot", "", samples, _Count("samples"), get_parser=int
+            "samples", "Samples in a shot", "", samples, WholeNumber("samples"), get_parser=int
         )
         """Samples in a shot."""
         self.dt = self._add_read_back(

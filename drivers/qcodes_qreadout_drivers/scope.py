@@ -15,7 +15,7 @@ from qcodes_qreadout import Traces
 from qcodes_qreadout.records import Records
 from qcodes_qreadout.records.timing import same_dt
 from qcodes_qreadout_drivers.codes import as_signal, warn_of_clipping
-from qcodes_qreadout_drivers.virtual import _Count
+from qcodes_qreadout_drivers.virtual import WholeNumber
 from qcodes_qreadout_drivers.visa import VisaSource
 
 _SHELF_LIFE = 5.0  # s for which the timing is announced unasked: someone may turn a knob.
@@ -151,7 +151,7 @@ class SegmentedScope(VisaSource):
         )
 
     def _add_samples(self, set_cmd: Callable[[int], None]) -> Parameter[Any, Any]:
-        vals = _Count("samples")
+        vals = WholeNumber("samples")
         return self._add_timing(
             "samples", "Samples in a shot", "", set_cmd, vals=vals, set_parser=int
         )

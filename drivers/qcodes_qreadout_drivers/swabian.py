@@ -17,7 +17,7 @@ from qcodes.validators import Numbers
 from qcodes_qreadout import TimeTags
 from qcodes_qreadout_drivers.shot_cutter import ShotCutter
 from qcodes_qreadout_drivers.triggered import OnArmed, TriggeredSource, polls
-from qcodes_qreadout_drivers.virtual import _Count
+from qcodes_qreadout_drivers.virtual import WholeNumber
 
 _LATENCY = 0.25  # s. The vendor expects tags to reach the computer within 0.1 s.
 _ERROR, _MISSED_EVENTS = 1, 4  # Event types. Only 0 is an edge.
@@ -83,7 +83,12 @@ class SwabianTimeTagger(TriggeredSource):
         )
         """Length of a shot in s. Triggers must be at least this far apart."""
         self.buffer_size = self._add_setting(
-            "buffer_size", "Buffer size", "", buffer_size, _Count("buffer_size"), get_parser=int
+            "buffer_size",
+            "Buffer size",
+            "",
+            buffer_size,
+            WholeNumber("buffer_size"),
+            get_parser=int,
         )
         """How many tags may pile up between reads."""
         self.timeout = self._add_timeout(timeout)

@@ -13,7 +13,7 @@ from qcodes.validators import Numbers, Validator
 from qcodes_qreadout import RecordSource
 from qcodes_qreadout.records import Records
 from qcodes_qreadout_drivers.read_back import ReadBack
-from qcodes_qreadout_drivers.virtual import _Count
+from qcodes_qreadout_drivers.virtual import WholeNumber
 
 OnArmed = Callable[[], object] | None
 
@@ -33,7 +33,7 @@ class TriggeredSource(RecordSource):
         self.run_shots = 0
         """How many triggers the device is waiting for. Read it in `on_armed`."""
         self.shots = self._add_setting(
-            "shots", "Shots", "", shots, _Count("shots"), set_parser=int, get_parser=int
+            "shots", "Shots", "", shots, WholeNumber("shots"), set_parser=int, get_parser=int
         )
         """Shots in a batch. More than the device holds are taken in several runs."""
 

@@ -3,7 +3,8 @@
 from qcodes.parameters import Parameter
 from qcodes.validators import Ints
 
-from qcodes_qreadout import RecordSource, __version__
+from qcodes_qreadout import RecordSource
+from qcodes_qreadout.instrument.source import package_idn
 from qcodes_qreadout.records.checks import whole
 
 
@@ -12,13 +13,7 @@ class VirtualSource(RecordSource):
 
     def get_idn(self) -> dict[str, str | None]:
         """Identify this package: there is no device to ask."""
-        model = type(self).__name__
-        return {
-            "vendor": "qcodes-qreadout",
-            "model": model,
-            "serial": None,
-            "firmware": __version__,
-        }
+        return package_idn(self)
 
     def _add_count(self, name: str, label: str, value: int) -> "Parameter[int, VirtualSource]":
         """Add a setting that is a whole number, 1 or more. It may be swept, which sets floats."""
@@ -28,13 +23,15 @@ class VirtualSource(RecordSource):
             initial_value=value,
             set_cmd=None,
             get_cmd=None,
-            vals=_Count(name),
+            vals=WholeNumber(name),
             set_parser=int,
             get_parser=int,
         )
 
 
-class _Count(Ints):
+class WholeNumber(Ints):
+    """Validates a whole number, 1 or more, also as the float that a sweep sets."""
+
     def __init__(self, name: str) -> None:
         super().__init__(min_value=1)
         self._name = name

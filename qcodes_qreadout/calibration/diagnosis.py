@@ -127,41 +127,51 @@ def _features(problem: Problem, theta: Theta, axis: complex) -> dict[str, NDArra
     return found
 
 
-def about_the_model(model: Model, rng: np.random.Generator) -> Iterator[str]:
-    """Yield a warning if shots drawn from the model do not look like the measured ones."""
+def _differ(real: Floats, fake: Floats) -> bool:
+    """Return whether two samples differ, in bulk or in their tails, by enough to matter."""
+    real, fake = np.sort(real), np.sort(fake)
+    noise, tail = math.sqrt(1 / len(real) + 1 / len(fake)), len(fake) // 200
+    seen, modelled = (np.searchsorted(some, fake, "right") / len(some) for some in (real, fake))
+    outliers = np.mean((real < fake[tail]) | (real > fake[-1 - tail]))
+    in_bulk = np.abs(seen - modelled).max() > 0.02 + 2.2 * noise
+    return bool(in_bulk or outliers > 0.015 + 0.4 * noise + 2 / len(real))
+
+
+def _misfit(model: Model, rng: np.random.Generator, whole_samples: bool) -> tuple[int, str] | None:
+    """Return a label and a feature in which shots drawn from the model differ from the real ones."""
     form, theta, shots = model.problem.form, model.fit.theta, model.problem.shots
-    drawn = simulated(
-        Bank(form.hypotheses(theta)), form.hypothesis_shares(theta), shots, 10_000, rng
-    )
-    drawn, totals = without_sideways_offsets(form, drawn), shots.values.sum(axis=1)
+    bank, shares = Bank(form.hypotheses(theta)), form.hypothesis_shares(theta)
+    drawn = without_sideways_offsets(form, simulated(bank, shares, shots, rng, whole_samples))
+    totals = shots.values.sum(axis=1)
     axis = np.exp(-0.5j * np.angle(np.sum((totals - totals.mean()) ** 2))) if form.iq else 1.0
-    seen, expected = (
-        _features(Problem(form, s, model.problem.tick), theta, axis) for s in (shots, drawn)
-    )
-    for label, name in itertools.product(np.unique(shots.labels), seen):
-        real = np.sort(seen[name][shots.labels == label])
-        fake = np.sort(expected[name][drawn.labels == label])
-        noise = math.sqrt(1 / len(real) + 1 / len(fake))
-        below = np.searchsorted(real, fake, "right") / len(real)
-        modelled = np.searchsorted(fake, fake, "right") / len(fake)
-        tail = len(fake) // 200
-        outliers = np.mean((real < fake[tail]) | (real > fake[-1 - tail]))
-        if np.abs(
-            below - modelled
-        ).max() > 0.02 + 2.2 * noise or outliers > 0.015 + 0.4 * noise + 2 / len(real):
-            whose = f" of {form.detector.outcomes[label]!r}" if form.labelled else ""
-            yield (
-                f"The model fits badly: the shots{whose} differ from it in their {name}, so its"
-                " LLRs may mislead. Look at plot(). Leakage to a further state, or a readout"
-                " with more states than outcomes, needs like= or more states."
-            )
-            return
+    seen = _features(model.problem, theta, axis)
+    expected = _features(Problem(form, drawn, model.problem.tick), theta, axis)
+    for label, name in itertools.product(range(len(shares)), seen):
+        if _differ(seen[name][shots.labels == label], expected[name][drawn.labels == label]):
+            return label, name
+    return None
+
+
+def about_the_model(model: Model, rng: np.random.Generator) -> Iterator[str]:
+    """Yield a warning if the model cannot draw such shots, with jumps inside samples or between."""
+    form = model.problem.form
+    if misfit := _misfit(model, rng, whole_samples=False) and _misfit(
+        model, rng, whole_samples=True
+    ):
+        whose = f" of {form.detector.outcomes[misfit[0]]!r}" if form.labelled else ""
+        yield (
+            f"The model fits badly: the shots{whose} differ from it in their {misfit[1]}, so its"
+            " LLRs may mislead. Look at plot(). Leakage to a further state, or a readout with"
+            " more states than outcomes, needs like= or more states."
+        )
 
 
 def about_the_scores(scores: Scores, model: Model) -> Iterator[str]:
     """Yield doubts about the decisions on held-out shots."""
     if scores.errors()["optimal"].high >= 1 - 1 / scores.posterior.shape[1]:
         yield "Single shots cannot be told apart: the error is no better than chance."
+    if min(map(scores.lead, scores.decisions)) < -3:
+        yield "The model fits badly: a simpler filter makes fewer errors than this bank does."
     doubt, wrong = label_doubts(scores, model.problem.form.outcome_shares(model.fit.theta))
     claimed, made = doubt[doubt < 0.1].sum(), wrong[doubt < 0.1].sum()
     if made > 1.3 * claimed + 4 * math.sqrt(claimed) + 3:

@@ -17,7 +17,7 @@ States that have the same level in the skeleton share a *channel*, and stay alik
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -69,9 +69,17 @@ class Form:
     baseline: bool = False
     nodes: NDArray[Any] = field(default_factory=lambda: np.zeros(1))  # Offsets over their spread.
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}  # No caches.
+
     @property
     def duration(self) -> float:
         return self.samples * self.dt
+
+    @property
+    def offsets_on_a_line(self) -> bool:
+        """Whether IQ offsets are modelled only along the line between two levels."""
+        return self.iq and len(self.nodes) > 1 and len(self.channels) <= 2
 
     @cached_property
     def detector(self) -> Detector:

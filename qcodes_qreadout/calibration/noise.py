@@ -58,7 +58,7 @@ def memory_from(partials: Sequence[float]) -> NDArray[np.float64]:
     return memory
 
 
-def _halves(residuals: NDArray[Any]) -> NDArray[np.float64]:
+def halves(residuals: NDArray[Any]) -> NDArray[np.float64]:
     """Return half the sum and half the difference of each shot's halves, shape (2, shots)."""
     middle = residuals.shape[1] // 2
     early, late = _row_means(residuals[:, :middle]), _row_means(residuals[:, middle:])
@@ -69,7 +69,7 @@ def calm(residuals: NDArray[Any]) -> NDArray[Any]:
     """Return the shots that show no sign of a jump, of a failed preparation or of a spike."""
     if residuals.shape[1] < 2 or len(residuals) < 8:
         return residuals
-    signs = np.abs([*_halves(residuals), np.abs(residuals).max(axis=1)])
+    signs = np.abs([*halves(residuals), np.abs(residuals).max(axis=1)])
     limits = np.array([[5], [5], [2.5]]) * np.median(signs, axis=1, keepdims=True)
     kept = (signs <= limits).all(axis=0)
     return residuals[kept] - residuals[kept].mean(axis=0) if kept.sum() >= 6 else residuals
@@ -89,11 +89,11 @@ def describe(residuals: NDArray[Any], most_memory: int, expect_offsets: bool) ->
     samples, offset_variance = residuals.shape[1], 0.0
     mean_variance = float(np.nanmean(_quadratures(residuals) ** 2))
     if samples >= 2:
-        halves = _halves(_quadratures(residuals))
-        halves = halves[:, ~np.isnan(halves).any(axis=0)]
-        if halves.shape[1] >= 8:
-            both, mean_variance = (halves**2).mean(axis=1).tolist()
-            if both > mean_variance * (1.1 + 3 / math.sqrt(halves.shape[1])) or expect_offsets:
+        parts = halves(_quadratures(residuals))
+        parts = parts[:, ~np.isnan(parts).any(axis=0)]
+        if parts.shape[1] >= 8:
+            both, mean_variance = (parts**2).mean(axis=1).tolist()
+            if both > mean_variance * (1.1 + 3 / math.sqrt(parts.shape[1])) or expect_offsets:
                 offset_variance = max(both - mean_variance, 0.1 * mean_variance)
     if offset_variance and samples >= 16:
         residuals = residuals - _row_means(residuals)[:, np.newaxis]

@@ -15,14 +15,14 @@ from qcodes_qreadout.calibration.scoring import Scores
 from qcodes_qreadout.calibration.selection import Model
 from qcodes_qreadout.detection.bank import Bank
 from qcodes_qreadout.detection.front_end import FrontEnd, window_samples
-from qcodes_qreadout.detection.interval import Interval
+from qcodes_qreadout.detection.interval import Z95, Interval
 from qcodes_qreadout.records import TimeTags
 
 if TYPE_CHECKING:
     from qcodes_qreadout.plots.calibration import Figure
 
 _UNITS = {"rate": " 1/s", "intensity": " 1/s", "noise_power": " signal^2 s"}
-_NAMES = {"linear": "linear filter", "boxcar": "boxcar", "peak": "peak threshold"}
+_NAMES = {"boxcar": "boxcar", "peak": "peak threshold", "linear": "linear filter"}
 
 
 class Calibration:
@@ -96,17 +96,15 @@ class Calibration:
         )
 
     def _verdict(self) -> str:
-        for method in ("boxcar", "peak", "linear"):
-            if not self._scores.is_beaten(method):
-                name = (
-                    "count threshold"
-                    if method == "boxcar" and self._form.photons
-                    else _NAMES[method]
-                )
+        names = _NAMES | ({"boxcar": "count threshold"} if self._form.photons else {})
+        best = min(names, key=lambda method: self.errors[method].value)
+        if self._scores.lead(best) < -Z95:
+            return f"A simpler filter does better: the best {names[best]} makes fewer errors."
+        for method, name in names.items():
+            if self._scores.lead(method) <= Z95:
                 return f"A simpler filter does as well: the best {name} is no worse, beyond chance."
-        best = min(_NAMES, key=lambda method: self.errors[method].value)
         gain = 1 - self.errors["optimal"].value / self.errors[best].value
-        return f"The optimal decision makes {gain:.0%} fewer errors than the best {_NAMES[best]}."
+        return f"The optimal decision makes {gain:.0%} fewer errors than the best {names[best]}."
 
     def __str__(self) -> str:
         form, scored = self._form, len(self._scores.shots)

@@ -13,7 +13,7 @@ from qcodes_qreadout.calibration.selection import Model
 from qcodes_qreadout.detection.bank import Bank, detector_of
 from qcodes_qreadout.detection.decisions import Decisions, decide_whole
 from qcodes_qreadout.detection.engines.means import Floats
-from qcodes_qreadout.detection.interval import Z95, Interval
+from qcodes_qreadout.detection.interval import Interval
 from qcodes_qreadout.model.simulation import draw_samples
 
 _SIMULATED = 3e6  # Samples that are drawn to predict errors or to check the model.
@@ -35,12 +35,12 @@ class Scores(NamedTuple):
             name: mean_error(self.shots.labels, found) for name, found in self.decisions.items()
         }
 
-    def is_beaten(self, method: str) -> bool:
-        """Return whether the optimal decision does better than `method`, beyond chance."""
+    def lead(self, method: str) -> float:
+        """Return by how many standard errors the optimal decision does better than `method`."""
         labels = self.shots.labels
         gains = (self.decisions[method] != labels) * 1.0 - (self.decisions["optimal"] != labels)
         gains *= label_weights(labels)
-        return bool(gains.sum() > Z95 * np.sqrt(gains @ gains))
+        return float(gains.sum() / (np.sqrt(gains @ gains) or 1))
 
 
 def label_doubts(scores: Scores, shares: Floats) -> tuple[Floats, NDArray[np.bool_]]:
@@ -86,14 +86,14 @@ def cross_validate(model: Model, shots: Shots) -> Scores:
 
 
 def simulated(
-    bank: Bank, shares: Floats, like: Shots, most: int, rng: np.random.Generator
+    bank: Bank, shares: Floats, like: Shots, rng: np.random.Generator, whole_samples: bool = False
 ) -> Shots:
     """Draw shots of the shape of `like`. `shares`, (labels, hypotheses), says of what."""
     samples, groups = like.values.shape[1], []
-    count = int(np.clip(_SIMULATED / samples / len(shares), 300, most))
+    count = int(np.clip(_SIMULATED / samples / len(shares), 300, 10_000))
     for row in shares:
         parts = [
-            draw_samples(hypothesis, shots, samples, like.dt, rng).values
+            draw_samples(hypothesis, shots, samples, like.dt, rng, whole_samples).values
             for hypothesis, shots in zip(bank.hypotheses, rng.multinomial(count, row), strict=True)
         ]
         groups.append(rng.permutation(np.concatenate(parts)))
@@ -105,5 +105,5 @@ def predict(bank: Bank, model: Model, shots: Shots, rng: np.random.Generator) ->
     bank = replace(bank, front_end=None, dt=None)
     outcome_of, log_weights, log_priors = detector_of(bank).pooling
     shares = np.eye(len(log_priors))[:, outcome_of] * np.exp(log_weights)
-    drawn = simulated(bank, shares, shots, 10_000, rng)
+    drawn = simulated(bank, shares, shots, rng)
     return _score(drawn, drawn.folds(2), [bank, bank], model)

@@ -155,11 +155,16 @@ def with_nodes(form: Form, theta: Theta, noise: Noise) -> Form:
 
 
 def without_sideways_offsets(form: Form, shots: Shots) -> Shots:
-    """Remove each shot's own offset across the line of the form's offsets, if they lie on one."""
-    if not form.iq or len(form.nodes) == 1 or len(form.channels) > 2:
+    """Remove each shot's own offset across the line of the form's offsets, if they lie on one.
+
+    As much of its mean stays as the noise within the shot accounts for.
+    """
+    if not form.offsets_on_a_line:
         return shots
     across = 1j * form.nodes[-1] / abs(form.nodes[-1])
-    sideways = (shots.values.mean(axis=1) / across).real
+    sideways = (shots.values / across).real
     for label in np.unique(shots.labels):
-        sideways[shots.labels == label] -= sideways[shots.labels == label].mean()
-    return replace(shots, values=shots.values - across * sideways[:, np.newaxis])
+        sideways[shots.labels == label] -= sideways[shots.labels == label].mean(axis=0)
+    means, differences = noises.halves(sideways).std(axis=1)
+    excess = sideways.mean(axis=1, keepdims=True) * (1 - min(1, differences / (means or 1)))
+    return replace(shots, values=shots.values - across * excess)

@@ -1,15 +1,19 @@
 """The fitted numbers by name, with 95 % intervals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
 from qcodes_qreadout.calibration.form import Form, Key, Theta
 from qcodes_qreadout.calibration.likelihood import Fit, Problem
 from qcodes_qreadout.detection.engines.means import log_jumps
-from qcodes_qreadout.detection.interval import Z95, Interval
+from qcodes_qreadout.detection.interval import Z95, Interval, binomial
 from qcodes_qreadout.model.hypothesis import initial_probabilities
+
+Link = Callable[[float], float]
 
 _PLENTY = 5.0  # Standard errors above zero from which a positive number's logarithm is normal.
 
@@ -86,55 +90,76 @@ def _ceiling(form: Form, fit: Fit, summed: list[Key]) -> float:
     return sum(form.knob(key, fit.theta[key]).high for key in summed)
 
 
+def _normal(
+    problem: Problem,
+    fit: Fit,
+    function: Callable[[Theta], float],
+    link: Link = float,
+    extra: float = 0,
+) -> Interval:
+    """Return the interval of `link(function(theta))`. `extra` adds to the function's variance."""
+    value = function(fit.theta)
+    half = Z95 * math.sqrt(standard_error(problem.form, fit, function) ** 2 + extra)
+    return Interval(link(value), link(value - half), link(value + half))
+
+
+def _positive(problem: Problem, fit: Fit, keys: list[Key], link: Link = float) -> Interval:
+    low, high = bounds(problem, fit, keys)
+    return Interval(link(sum(fit.theta[key] for key in keys)), link(low), link(high))
+
+
+def _exp(value: float) -> float:
+    return math.exp(min(value, 700))
+
+
+def _log_noise(channel: int, theta: Theta) -> float:
+    return theta["noise",] + theta.get(("noise", channel), 0)
+
+
+def _population(form: Form, outcome: int, theta: Theta) -> float:
+    return float(form.outcome_shares(theta)[0, outcome])
+
+
+def _of_the_signal(problem: Problem, fit: Fit) -> Iterator[tuple[str, Interval]]:
+    form, theta, states = problem.form, fit.theta, _channel_names(problem.form)
+    if form.photons:
+        for channel, state in enumerate(states):
+            yield f"intensity_{state}", _positive(problem, fit, [("level", channel, 0, 0)])
+        return
+    # Offsets across the line of the levels were taken out of the shots, but blur them no less.
+    sideways = theta["offsets",] * len(states) / form.shots if form.offsets_on_a_line else 0
+    for channel, state in enumerate(states):
+        for part, suffix in enumerate(("_i", "_q") if form.iq else ("",)):
+            level = itemgetter(("level", channel, 0, part))
+            yield f"level_{state}{suffix}", _normal(problem, fit, level, extra=sideways)
+    for channel, state in enumerate(states if ("noise", 1) in theta else [""]):
+        name = f"noise_power_{state}".rstrip("_")
+        yield name, _normal(problem, fit, partial(_log_noise, channel), _exp)
+    if ("memory", 1) in theta:
+        yield "noise_correlation", _normal(problem, fit, itemgetter(("memory", 1)), math.tanh)
+    if ("offsets",) in theta:
+        yield "offset_spread", _positive(problem, fit, [("offsets",)], math.sqrt)
+
+
 def parameter_intervals(problem: Problem, fit: Fit) -> dict[str, Interval]:
     """Return what `Calibration.parameters` holds."""
-    form, theta = problem.form, fit.theta
-    found: dict[str, Interval] = {}
-
-    def normal(
-        name: str, function: Callable[[Theta], float], link: Callable[[float], float] = float
-    ) -> None:
-        value, half = function(theta), Z95 * standard_error(form, fit, function)
-        found[name] = Interval(link(value), link(value - half), link(value + half))
-
-    def direct(name: str, key: Key, link: Callable[[float], float] = float) -> None:
-        normal(name, lambda theta: theta[key], link)
-
-    def positive(name: str, keys: list[Key], link: Callable[[float], float] = float) -> None:
-        low, high = bounds(problem, fit, keys)
-        found[name] = Interval(link(sum(theta[key] for key in keys)), link(low), link(high))
-
-    def exp(value: float) -> float:
-        return math.exp(min(value, 700))
-
-    for channel, state in enumerate(_channel_names(form)):
-        if form.photons:
-            positive(f"intensity_{state}", [("level", channel, 0, 0)])
-        for part, suffix in enumerate(() if form.photons else ("_i", "_q") if form.iq else ("",)):
-            direct(f"level_{state}{suffix}", ("level", channel, 0, part))
-    if ("noise", 1) in theta:
-        for channel, state in enumerate(_channel_names(form)):
-            own = "noise", channel
-            normal(f"noise_power_{state}", lambda t, own=own: t["noise",] + t.get(own, 0), exp)  # type: ignore[misc]
-    elif not form.photons:
-        direct("noise_power", ("noise",), exp)
-    if ("memory", 1) in theta:
-        direct("noise_correlation", ("memory", 1), math.tanh)
-    if ("offsets",) in theta:
-        positive("offset_spread", [("offsets",)], math.sqrt)
+    form, found = problem.form, dict(_of_the_signal(problem, fit))
     for key, _ in form.jumps.values():
-        positive(f"rate_{key[1]}_to_{key[2]}" + (f"_{key[3] + 1}" if key[3] else ""), [key])
+        variant = f"_{key[3] + 1}" if key[3] else ""
+        found[f"rate_{key[1]}_to_{key[2]}{variant}"] = _positive(problem, fit, [key])
     for index, outcome in enumerate(form.detector.outcomes):
-        failures = [key for key in theta if key[:2] == ("share", index)]
         if not form.labelled:
-            share: Callable[[Theta], float] = lambda t, k=index: float(form.outcome_shares(t)[0, k])  # type: ignore[misc]  # noqa: E731
-            normal(f"population_{outcome}", share, lambda value: min(max(value, 0.0), 1.0))
-        elif failures:
-            positive(f"failed_preparation_{outcome}", failures, lambda odds: odds / (1 + odds))
-        else:
-            found[f"failed_preparation_{outcome}"] = Interval(
-                0.0, 0.0, _left_by_mid_shot(form, theta, index)
-            )
+            value, low, high = _normal(problem, fit, partial(_population, form, index))
+            counted = binomial(value, form.shots)  # No share is known better than by counting.
+            ends = max(0.0, min(low, counted.low)), min(1.0, max(high, counted.high))
+            found[f"population_{outcome}"] = Interval(value, *ends)
+            continue
+        failures = [key for key in fit.theta if key[:2] == ("share", index)]
+        found[f"failed_preparation_{outcome}"] = (
+            _positive(problem, fit, failures, lambda odds: odds / (1 + odds))
+            if failures
+            else Interval(0.0, 0.0, _left_by_mid_shot(form, fit.theta, index))
+        )
     return found
 
 

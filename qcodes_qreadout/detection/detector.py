@@ -45,7 +45,7 @@ class Detector:
     ) -> None:
         self.hypotheses, self.front_end, self.dt = hypotheses, front_end or FrontEnd(), dt
         _check_hypotheses(hypotheses)
-        self.signals = {id(h.signal): h.signal for h in hypotheses}.values()
+        self.signals = list({id(h.signal): h.signal for h in hypotheses}.values())
         self.gaussian = isinstance(hypotheses[0].signal, Gaussian)
         mixes = self.front_end.frequency is not None
         self.iq = mixes or any(map(is_iq, self.signals))

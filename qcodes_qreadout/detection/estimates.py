@@ -52,7 +52,7 @@ def estimate(
     size = shape[0] * shape[1] * shape[2] * (24 if detector.iq else 16)
     if size > checks.real(max_bytes, "max_bytes"):
         raise ValueError(
-            f"This estimate would take {size / 1e9:,.3g} GB ({shape[0]:,} shots, {shape[1]}"
+            f"This estimate would take {size / 1e9:,.2f} GB ({shape[0]:,} shots, {shape[1]}"
             f" hypotheses, {steps:,} times), past the limit of {max_bytes / 1e9:.3g} GB. Pass"
             " fewer shots, as records[:100], or raise max_bytes."
         )

@@ -21,8 +21,6 @@ from qcodes_qreadout.records import Records
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-_ANY_NUMBER = np.integer, np.floating, np.complexfloating
-
 
 class Acquisition(NamedTuple):
     """One batch, and a number that no other batch in this process has."""
@@ -53,6 +51,18 @@ class Recipe:
     axes: tuple[Axis, ...] = ()
 
 
+class _Shape(Arrays):
+    """Validates arrays whose shape a source may not know before it acquires."""
+
+    def __init__(self, lengths: Sequence[Callable[[], Any]]) -> None:
+        super().__init__(shape=lengths, valid_types=(np.integer, np.floating, np.complexfloating))
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        shape = super().shape
+        return None if shape is None or None in shape else shape
+
+
 class Axis(Parameter):  # type: ignore[type-arg]
     """Setpoints of per-shot outputs. Reading them never acquires."""
 
@@ -63,19 +73,10 @@ class Axis(Parameter):  # type: ignore[type-arg]
         length: Callable[[], int | None],
         **kwargs: Any,
     ) -> None:
-        self._length = length
-        vals = Arrays(shape=(self.length,))
+        self.length = length
+        """Returns the length that the next acquisition will give, if it is known."""
+        vals = _Shape([length])
         super().__init__(name, get_cmd=values, vals=vals, snapshot_value=False, **kwargs)
-
-    def length(self) -> int:
-        """Return the length that the next acquisition will give."""
-        length = self._length()
-        if length is None:  # QCoDeS takes a TypeError to mean that the shape is not known.
-            raise TypeError(
-                f"The length of {self.full_name} is not known before acquiring. That does no harm;"
-                " give the source its shape to silence this message."
-            )
-        return length
 
 
 class Output(Parameter):  # type: ignore[type-arg]
@@ -160,12 +161,12 @@ class ArrayOutput(Output, ParameterWithSetpoints):  # type: ignore[type-arg]
     """An array for each acquisition."""
 
     def __init__(self, name: str, recipe: Recipe, view: bool = False, **kwargs: Any) -> None:
-        vals = Arrays(shape=tuple(axis.length for axis in recipe.axes), valid_types=_ANY_NUMBER)
+        vals = _Shape([axis.length for axis in recipe.axes])
         super().__init__(name, recipe, view, vals=vals, setpoints=recipe.axes, **kwargs)
 
     def validate(self, value: Any) -> None:
         """Check the value's shape, as far as the source announced one."""
-        promised = tuple(axis._length() for axis in self._recipe.axes)
+        promised = tuple(axis.length() for axis in self._recipe.axes)
         if any(want not in (None, got) for want, got in zip(promised, value.shape, strict=True)):
             raise ValueError(
                 f"{self._recipe.source().full_name} announced the shape {promised} for"

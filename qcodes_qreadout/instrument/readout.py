@@ -13,13 +13,12 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 from qcodes.parameters import Parameter
 from qcodes.validators import Validator
 
-from qcodes_qreadout._version import __version__
 from qcodes_qreadout.detection.bank import Bank, as_bank, to_document
 from qcodes_qreadout.detection.front_end import FrontEnd
 from qcodes_qreadout.detection.stopping import checked_stop_error
 from qcodes_qreadout.instrument.outputs import Acquisition, ArrayOutput, Axis, Output, Recipe
 from qcodes_qreadout.instrument.results import Results
-from qcodes_qreadout.instrument.source import RecordSource
+from qcodes_qreadout.instrument.source import RecordSource, package_idn
 from qcodes_qreadout.records import Records
 
 if TYPE_CHECKING:
@@ -170,13 +169,7 @@ class OptimalReadout(Instrument):
 
     def get_idn(self) -> dict[str, str | None]:
         """Identify this package: there is no device to ask."""
-        model = type(self).__name__
-        return {
-            "vendor": "qcodes-qreadout",
-            "model": model,
-            "serial": None,
-            "firmware": __version__,
-        }
+        return package_idn(self)
 
     def snapshot_base(
         self, update: Any = False, params_to_skip_update: Sequence[str] | None = None

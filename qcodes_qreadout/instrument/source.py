@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qcodes.instrument import Instrument
 
+from qcodes_qreadout._version import __version__
 from qcodes_qreadout.detection.feeds import Samples, units
 from qcodes_qreadout.instrument.outputs import Acquisition, ArrayOutput, Axis, Recipe
 from qcodes_qreadout.records import Counts, Records, TimeTags, Traces
@@ -20,6 +21,12 @@ _SERIALS = itertools.count()
 
 _SQLITE_ROW_BYTES = 10**9
 _BYTES_A_SAMPLE = 32  # A complex value and its two setpoints.
+
+
+def package_idn(instrument: Instrument) -> dict[str, str | None]:
+    """Return the identity of an instrument that has no device to ask."""
+    model = type(instrument).__name__
+    return {"vendor": "qcodes-qreadout", "model": model, "serial": None, "firmware": __version__}
 
 
 class RecordSource(Instrument):
@@ -125,7 +132,7 @@ class RecordSource(Instrument):
         return np.arange(self._size("samples") or 0) * (self.announced("dt") or 0.0)
 
     def _check_size(self) -> None:
-        shots, width = (axis._length() or 0 for axis in self._axes)
+        shots, width = (axis.length() or 0 for axis in self._axes)
         if shots * width * _BYTES_A_SAMPLE >= _SQLITE_ROW_BYTES:
             raise ValueError(
                 f"{self.full_name}.records would hold {shots:,} x {width:,} values, and a point"

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from qcodes_qreadout.kernels import wide
 from qcodes_qreadout.kernels.compiling import helper, kernel
-from qcodes_qreadout.kernels.lanes import LANES, Pointer, doubles_at, load, moved, store
-from qcodes_qreadout.kernels.tiles import Floats
+from qcodes_qreadout.kernels.lanes import LANES, Pointer, load, moved, store
+from qcodes_qreadout.kernels.tiles import Floats, start_of
 
 _MOST_WORK = 2e10
 _MOST_ENTRIES = 5e6
@@ -109,7 +109,7 @@ def _fill(
 ) -> None:  # fmt: skip
     states, length = excess.shape[1], series.shape[3]
     half = states * states * length
-    total = doubles_at(series.ctypes.data)
+    total = start_of(series)
     old, new = moved(total, 2 * half), moved(total, 4 * half)
     for time in range(len(floors)):
         for at in range(half):

@@ -24,14 +24,15 @@ from qcodes_qreadout.kernels.lanes import (
 from qcodes_qreadout.kernels.recursion import BUDGET, Steps, Work
 from qcodes_qreadout.kernels.tiles import (
     STAGING,
-    Bytes,
     Floats,
+    Rows,
     aligned,
-    as_bytes,
     gather,
-    load_columns,
+    load_samples,
+    readable,
+    rows_of,
     scatter,
-    words_at,
+    start_of,
 )
 
 LONGEST_BLOCK = 64
@@ -93,8 +94,8 @@ def make_tables(
     typical = wide.LOG2E * (distance + np.sqrt(distance)).sum(axis=1).max() + stay + 1
     block = int(np.clip(0.85 * (BUDGET - jumps) / typical, LANES, LONGEST_BLOCK)) // LANES * LANES
     return GaussianTables(
-        emissions,
-        np.stack([np.exp2(bits), bits]),
+        np.ascontiguousarray(emissions),
+        np.array([np.exp2(bits), bits], order="C"),
         classes.ravel(),
         predictors,
         complex(ellipse),
@@ -131,13 +132,13 @@ def advance(
         out: Shape (shots, samples if running else 1, width), for `recursion.report`.
         running: Whether to report after every sample, or only after the last.
     """
-    raw, width = as_bytes(values)
+    values = readable(values)
     emissions, transitions, classes, predictors, ellipse, block, reserve, simple = tables
     states, order = round(len(classes) ** 0.5), predictors.shape[1]
     used = recursion.work_slots(vectors, states)
     slots = used + STAGING + 4 * (order + block + LANES) + block * (emissions.shape[1] + 1)
     _advance(
-        raw, width, values.dtype.kind == "c", scale, complex(offset), emissions, transitions,
+        rows_of(values), scale, complex(offset), emissions, transitions,
         classes, predictors, ellipse, block, reserve, simple, row, position, state, vectors,
         states, out, running, np.empty((slots + 1) * LANES), used,
     )  # fmt: skip
@@ -266,13 +267,14 @@ def _multiply_block(work: Work, block: _Block, steps: Steps, simple: bool) -> tu
 
 @kernel
 def _advance(
-    raw: Bytes, width: int, iq: bool, scale: float, offset: complex, emissions: Floats,
+    fields: tuple[int, ...], scale: float, offset: complex, emissions: Floats,
     transitions: Floats, classes: NDArray[np.int64], predictors: Floats, ellipse: complex,
     length: int, reserve: float, simple: bool, row: int, position: int, state: Floats,
     vectors: int, states: int, out: Floats, running: bool, scratch: Floats, used: int,
 ) -> None:  # fmt: skip
-    quadratures, order, kinds = 2 if iq else 1, predictors.shape[1], emissions.shape[1]
-    samples, entries = raw.shape[1] // (width * quadratures), states * states
+    raw = Rows(*fields)
+    quadratures, iq, samples = raw.parts, raw.parts == 2, raw.samples
+    order, kinds, entries = predictors.shape[1], emissions.shape[1], states * states
     work = recursion.lay_out(aligned(scratch), vectors, states)
     staging = aligned(scratch) + 64 * used
     signal = staging + 64 * (STAGING + 2 * order)
@@ -280,28 +282,27 @@ def _advance(
     innovations = doubles_at(signal + 64 * 2 * (length + LANES))
     weights = moved(innovations, 2 * length * LANES)
     state_width, out_stride = state.shape[1], out.shape[1] * out.shape[2]
-    class_of = words_at(classes.ctypes.data)
+    class_of = start_of(classes)
 
-    for shot in range(0, len(raw), LANES):
-        rows = min(LANES, len(raw) - shot)
-        saved = moved(doubles_at(state.ctypes.data), shot * state_width)
-        reports = moved(doubles_at(out.ctypes.data), shot * out_stride)
+    for shot in range(0, raw.shots, LANES):
+        rows = min(LANES, raw.shots - shot)
+        saved = moved(start_of(state), shot * state_width)
+        reports = moved(start_of(out), shot * out_stride)
         recursion.resume(work, saved, state_width, rows)
         gather(moved(saved, vectors * states + 1), state_width, rows, order * quadratures, history)
         for start in range(0, samples, length):
             count = min(length, samples - start)
             varies = 1 if row + start + count <= len(emissions) else 0
             time = row + start if varies else len(emissions) - 1
-            first = np.int64(raw.ctypes.data) + shot * raw.strides[0] + start * quadratures * width
-            load_columns(first, raw.strides[0], rows, width, count * quadratures, signal, staging)
-            table = moved(doubles_at(emissions.ctypes.data), time * kinds * 4)
+            load_samples(raw, shot, start, count, signal, staging)
+            table = moved(start_of(emissions), time * kinds * 4)
             stride = varies * kinds * 4
             block = _Block(doubles_at(signal), count, iq, scale, offset, table, stride, kinds)
             if order or ellipse != 0:
-                coefficients = doubles_at(predictors.ctypes.data)
+                coefficients = start_of(predictors)
                 _whiten(block, coefficients, order, position + start, ellipse, innovations)
                 block = _Block(innovations, count, iq, 1.0, 0j, table, stride, kinds)
-            jumps = moved(doubles_at(transitions.ctypes.data), time * entries)
+            jumps = moved(start_of(transitions), time * entries)
 
             left = splat(-1.0)  # Negative in the lanes that have yet to take this block.
             if not running:

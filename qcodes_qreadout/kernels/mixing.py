@@ -9,13 +9,15 @@ from qcodes_qreadout.kernels.compiling import kernel
 from qcodes_qreadout.kernels.lanes import LANES, doubles_at, fma, load, moved, splat, store
 from qcodes_qreadout.kernels.tiles import (
     STAGING,
-    Bytes,
     Floats,
+    Rows,
     aligned,
-    as_bytes,
     gather,
-    load_columns,
+    load_samples,
+    readable,
+    rows_of,
     scatter,
+    start_of,
 )
 
 _BLOCK = 64
@@ -45,39 +47,37 @@ def sum_blocks(
     Returns:
         Shape (shots, blocks finished).
     """
-    raw, width = as_bytes(values)
+    values = readable(values)
     out = np.empty((len(values), (filled + values.shape[1]) // size), complex if iq else float)
     scratch = np.empty((STAGING + 4 * _BLOCK + 2 * LANES) * LANES)
-    pairs, flat = values.dtype.kind == "c", out.view(float)
-    _sum_blocks(raw, width, pairs, scale, weights, size, filled, state, iq, flat, scratch)
+    _sum_blocks(rows_of(values), scale, weights, size, filled, state, iq, out.view(float), scratch)
     return out
 
 
 @kernel
 def _sum_blocks(
-    raw: Bytes, width: int, pairs: bool, scale: float, weights: NDArray[np.complex128], size: int,
+    fields: tuple[int, ...], scale: float, weights: NDArray[np.complex128], size: int,
     filled: int, state: NDArray[np.complex128], iq: bool, out: Floats, scratch: Floats,
 ) -> None:  # fmt: skip
-    inputs, outputs = 2 if pairs else 1, 2 if iq else 1
-    samples, step = raw.shape[1] // (width * inputs), 2 if len(weights) > 1 else 0
+    raw, outputs, step = Rows(*fields), 2 if iq else 1, 2 if len(weights) > 1 else 0
+    samples, inputs = raw.samples, raw.parts
     staging = aligned(scratch)
     signal = staging + 64 * STAGING
     columns, sums = doubles_at(signal), doubles_at(signal + 64 * (2 * _BLOCK + LANES))
-    for shot in range(0, len(raw), LANES):
-        rows = min(LANES, len(raw) - shot)
-        saved = moved(doubles_at(state.ctypes.data), 4 * shot)
+    for shot in range(0, raw.shots, LANES):
+        rows = min(LANES, raw.shots - shot)
+        saved = moved(start_of(state), 4 * shot)
         gather(saved, np.int64(4), rows, np.int64(4), sums)
         bias_x, bias_y, real, imag = load(sums, 0), load(sums, 1), load(sums, 2), load(sums, 3)
-        target, wanted = moved(doubles_at(out.ctypes.data), shot * out.shape[1]), size - filled
+        target, wanted = moved(start_of(out), shot * out.shape[1]), size - filled
         for start in range(0, samples, _BLOCK):
             count, done = min(_BLOCK, samples - start), 0
-            first = np.int64(raw.ctypes.data) + shot * raw.strides[0] + start * inputs * width
-            load_columns(first, raw.strides[0], rows, width, count * inputs, signal, staging)
+            load_samples(raw, shot, start, count, signal, staging)
             for k in range(count):
-                weight = moved(doubles_at(weights.ctypes.data), (start + k) * step)
+                weight = moved(start_of(weights), (start + k) * step)
                 x = fma(load(columns, k * inputs), scale, bias_x)
                 real, imag = fma(x, weight[0], real), fma(x, weight[1], imag)
-                if pairs:
+                if inputs == 2:
                     y = fma(load(columns, 2 * k + 1), scale, bias_y)
                     real, imag = fma(y, -weight[1], real), fma(y, weight[0], imag)
                 wanted -= 1

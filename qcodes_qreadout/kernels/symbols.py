@@ -18,7 +18,7 @@ from qcodes_qreadout.kernels.lanes import (
     splat,
 )
 from qcodes_qreadout.kernels.recursion import BUDGET, Steps
-from qcodes_qreadout.kernels.tiles import Floats, aligned, transpose, words_at
+from qcodes_qreadout.kernels.tiles import Floats, aligned, start_of, transpose, words_at
 
 Integers = NDArray[np.int64]
 
@@ -110,8 +110,8 @@ def _advance(
         rows, longest = min(LANES, len(state) - shot), out.shape[1] if running else 0
         for lane in range(rows):
             longest = max(longest, offsets[shot + lane + 1] - offsets[shot + lane])
-        saved = moved(doubles_at(state.ctypes.data), shot * state_width)
-        reports = moved(doubles_at(out.ctypes.data), shot * out_stride)
+        saved = moved(start_of(state), shot * state_width)
+        reports = moved(start_of(out), shot * out_stride)
         recursion.resume(work, saved, state_width, rows)
         for start in range(0, longest, length):
             count, words = min(length, longest - start), words_at(addresses)

@@ -1,11 +1,12 @@
 """Moving numbers between rows of arrays and lanes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from qcodes_qreadout.kernels.compiling import helper, inlined
@@ -21,30 +22,39 @@ from qcodes_qreadout.kernels.lanes import (
 )
 
 Floats = NDArray[np.float64]
-Bytes = NDArray[np.uint8]
 
 STAGING = 2 * LANES
-"""Slots of scratch space that `load_columns` needs."""
+"""Slots of scratch space that `load_samples` needs."""
 
 # Types that are read in place, each with the bytes of one real number in it.
 _WIDTHS = {np.dtype(t): w for t, w in (("f8", 8), ("c16", 8), ("f4", 4), ("c8", 4), ("i2", 2))}
 
 
-def as_bytes(values: NDArray[Any]) -> tuple[NDArray[np.uint8], int]:
-    """Return a 2-D array as kernels read it: rows of bytes, and the bytes in each number.
+class Rows(NamedTuple):
+    """A 2-D array as kernels read it, so that one compiled kernel serves every type and layout."""
 
-    The width tells the type: float64, float32 or int16. Complex numbers are pairs. Any other
-    type or layout is converted without loss, so pass a piece of modest size.
-    """
-    if values.dtype not in _WIDTHS or values.strides[1] != values.itemsize:
-        narrowest = np.promote_types(values.dtype, np.int16)
-        if narrowest not in _WIDTHS:
-            small = np.can_cast(values.dtype, np.float32)
-            narrowest = np.dtype("f4" if small else "c16" if narrowest.kind == "c" else "f8")
-        values = np.array(values, narrowest, order="C")
-    raw = values.view(np.uint8)
-    raw.setflags(write=False)
-    return raw, _WIDTHS[values.dtype]
+    address: int
+    stride: int  # Bytes from one row to the next.
+    shots: int
+    samples: int
+    width: int  # Bytes in a real number, which tells its type: float64, float32 or int16.
+    parts: int  # Real numbers in a sample: 2 if it is complex.
+
+
+def readable(values: NDArray[Any]) -> NDArray[Any]:
+    """Return a 2-D array as it is if kernels can read it, or else a copy that loses nothing."""
+    if values.dtype in _WIDTHS and values.strides[1] == values.itemsize:
+        return values
+    wide = ("c8", "c16") if values.dtype.kind == "c" else ("i2", "f4", "f8")
+    return np.array(
+        values, next((t for t in wide if np.can_cast(values.dtype, t)), wide[-1]), order="C"
+    )
+
+
+def rows_of(values: NDArray[Any]) -> tuple[int, ...]:
+    """Return the fields of `Rows` for a `readable` array, which the caller must keep alive."""
+    width = _WIDTHS[values.dtype]
+    return values.ctypes.data, values.strides[0], *values.shape, width, values.itemsize // width
 
 
 def _transposer(element: Any) -> Callable[..., None]:
@@ -97,6 +107,18 @@ def _emit_prefetch(builder: Any, address: Any) -> None:
 _prefetch = primitive(types.void, _emit_prefetch)  # Only a hint: any address is harmless.
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def start_of(_: Any, array: Any) -> Any:
+    """Return a pointer into a C-contiguous array. With any other, the kernel does not compile."""
+
+    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.bitcast(data, context.get_value_type(signature.return_type))
+
+    element = types.float64 if array.dtype == types.complex128 else array.dtype
+    return (types.CPointer(element)(array), codegen) if array.layout == "C" else None
+
+
 @inlined
 def aligned(scratch: Floats) -> int:
     """Return the address of the first whole slot of `scratch`."""
@@ -116,23 +138,21 @@ def _load_tiles(addresses: Pointer, width: int, tiles: int, out: int) -> None:
 
 
 @helper
-def load_columns(
-    first: int, stride: int, rows: int, width: int, columns: int, out: int, staging: int
-) -> None:
-    """Fill slots from address `out` with columns of up to eight rows; the last row repeats.
+def load_samples(rows: Rows, shot: int, first: int, count: int, out: int, staging: int) -> None:
+    """Fill slots with samples of the eight shots from `shot` on; past the last, it repeats.
 
     Args:
-        first: Address of the first number of the first row.
-        stride: Bytes from one row to the next.
-        rows: How many rows there are.
-        width: Bytes in a number, as `as_bytes` gives it.
-        columns: How many numbers to read from each row. Up to seven more slots are written.
+        rows: The array.
+        shot: The first shot.
+        first: The first sample.
+        count: How many samples. Each takes `rows.parts` slots, and up to seven more are written.
         out: Address of the slots.
         staging: Address of `STAGING` spare slots.
     """
-    addresses = words_at(staging)
+    addresses, width, columns = words_at(staging), rows.width, count * rows.parts
     for lane in range(LANES):
-        addresses[lane] = first + min(lane, rows - 1) * stride
+        row = rows.address + min(shot + lane, rows.shots - 1) * rows.stride
+        addresses[lane] = row + first * rows.parts * width
     tiles = columns // LANES
     _load_tiles(addresses, width, tiles, out)
     for lane in range(LANES):  # Processors do not foresee eight short runs at once.

@@ -26,7 +26,7 @@ def plot_calibration(
     plot_histograms(axes[0, 1], llrs)
     axes[0, 1].set_title(f"LLRs of {whose}")
     for method, marker in zip(errors["method"].to_numpy(), "os^v", strict=False):
-        own = errors.sel(method=method)
+        own = errors.sel({"method": method})
         axes[1, 0].plot(errors["duration"], own.where(own > 0), marker=marker, ms=4, label=method)
     axes[1, 0].set(title=f"Error on {whose}", xlabel="Duration of the window", ylabel="Mean error")
     axes[1, 0].set_yscale("log" if errors.max() > 0 else "linear")

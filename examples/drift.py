@@ -1,0 +1,29 @@
+"""Follow an amplitude that drifts, and read out robustly while it is uncertain."""
+
+import numpy as np
+
+import qcodes_qreadout as qr
+from qcodes_qreadout_drivers import SimulatedDigitizer
+
+
+def model(amplitude):
+    return qr.qubit(qr.Gaussian([0, amplitude], noise_power=2e-8), t1=20e-6)
+
+
+grid = qr.ParameterGrid(model, amplitude=np.linspace(0.5, 1.5, 101))
+
+print("Error when the amplitude is 0.7 and was believed to be 1:")
+fresh = {state: qr.simulate(model(0.7)[state], 50_000, 1e-6, 2e-8, int(state)) for state in "01"}
+for name, bank in (("nominal", model(1)), ("robust", grid.bank), ("true", model(0.7))):
+    print(f"  {name:<9}{qr.evaluate(bank, fresh).error}")
+
+digitizer = SimulatedDigitizer("digitizer", model(1), shots=2000, samples=50, dt=2e-8, seed=1)
+readout = qr.OptimalReadout("readout", digitizer, grid.bank)
+digitizer.subscribe(lambda records: grid.update(records, forget=0.9))
+
+print("amplitude  estimate                  error")
+for amplitude in np.linspace(1, 0.7, 11):
+    digitizer.bank = model(amplitude)
+    error = np.mean(readout.decision() != digitizer.truth)
+    readout.bank = grid.bank  # What this batch taught decides the next.
+    print(f"{amplitude:<11.2f}{grid.estimate('amplitude')!s:<26}{error:.4f}")
