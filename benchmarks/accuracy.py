@@ -101,9 +101,8 @@ def main():
     compare("trapped ion", "at best window", [min(thresholds)] * 3)
     error, time = stopped_ion(stop_error=1e-4)
     compare("trapped ion", "stopped early", error, 1.0e-4)
-    print(
-        f"Stopped early, the ion takes {time * 1e6:.0f} us on average; at most 145: {'met' if time <= 145e-6 else 'MISSED'}"
-    )
+    verdict = "met" if time <= 145e-6 else "MISSED"
+    print(f"Stopped early, the ion takes {time * 1e6:.0f} us on average; at most 145: {verdict}")
     plot()
 
 

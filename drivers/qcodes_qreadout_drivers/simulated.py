@@ -86,9 +86,16 @@ class _Simulator(VirtualSource):
 
 class _SampledSimulator(_Simulator):
     def __init__(
-        self, name: str, bank: Bank | str, shots: int, samples: int, dt: float | None, default_dt: float,
-        seed: int | None, **kwargs: Any,
-    ) -> None:  # fmt: skip
+        self,
+        name: str,
+        bank: Bank | str,
+        shots: int,
+        samples: int,
+        dt: float | None,
+        default_dt: float,
+        seed: int | None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(name, bank, shots, seed, **kwargs)
         self.samples = self._add_count("samples", "Samples in a shot", samples)
         self.dt = self._add_time(

@@ -1,11 +1,13 @@
 """The filters that labs use, each tuned as well as it can be.
 
-A rule separates two states. More states vote, pair by pair.
+A rule separates two states. More states vote, pair by pair. Tuning needs the shots in the order
+of `Shots`, in which any stretch of them holds both states.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,8 +44,10 @@ class Peak(NamedTuple):
     threshold: float
 
     def margins(self, values: NDArray[Any]) -> Floats:
-        sums = _running_sums((values[:, : self.stop] * self.axis).real)
-        return self.sign * (_moving_means(sums, self.width).max(axis=1) - self.threshold)
+        parts = np.array_split(values[:, : self.stop], 1 + len(values) * self.stop // 100_000)
+        sums = (_running_sums((part * self.axis).real) for part in parts)
+        peaks = np.concatenate([_moving_means(part, self.width).max(axis=1) for part in sums])
+        return np.asarray(self.sign * (peaks - self.threshold))
 
 
 def _running_sums(values: NDArray[Any]) -> NDArray[Any]:
@@ -100,43 +104,53 @@ def _axis(points: NDArray[Any], second: Mask) -> Any:
     return np.exp(-1j * np.angle(direction or gap))
 
 
+def _block_sums(values: NDArray[Any], edges: list[int]) -> NDArray[Any]:
+    """Return the sums between rising edges, from 0 to the last sample; shape (shots, blocks)."""
+    return np.asarray(
+        np.add.reduceat(values, edges[:-1], axis=1, dtype=np.result_type(values, float))
+    )
+
+
 def tune_boxcar(values: NDArray[Any], second: Mask) -> Linear:
     """Return the best plain sum over a window, with its axis and threshold."""
-    samples, few = values.shape[1], second[:_MOST_TUNED]
-    sums = np.ascontiguousarray(_running_sums(values[:_MOST_TUNED]).T)
+    samples, edges = values.shape[1], [0, *_ladder(values.shape[1], 20)]
+    sums = dict(zip(edges, _running_sums(_block_sums(values, edges)).T.copy(), strict=True))
 
-    def error(start: int, stop: int) -> float:
-        points = sums[stop] - sums[start]
-        return best_threshold((points * _axis(points, few)).real, few)[0]
+    def scores(start: int, stop: int, shots: int | None) -> tuple[Any, Floats]:
+        points = sums[stop][:shots] - sums[start][:shots]
+        axis = _axis(points, second[:shots])
+        return axis, (points * axis).real
 
-    edges = [0, *_ladder(samples, 20)]
+    def error(start: int, stop: int, shots: int | None = _MOST_TUNED) -> float:
+        return best_threshold(scores(start, stop, shots)[1], second[:shots])[0]
+
     coarse = [(start, stop) for start in edges[::4] for stop in edges[::-4] if start < stop]
     start, stop = min(coarse, key=lambda window: error(*window))
     start = min((edge for edge in edges if edge < stop), key=lambda edge: error(edge, stop))
-    if len(values) > _MOST_TUNED:  # Rare errors show only in all of the shots.
-        sums, few = np.ascontiguousarray(_running_sums(values).T), second
-    stop = min((edge for edge in edges if edge > start), key=lambda edge: error(start, edge))
-    points = values[:, start:stop].sum(axis=1)
-    weights = _axis(points, second) * ((np.arange(samples) >= start) & (np.arange(samples) < stop))
-    return Linear(weights, best_threshold((values @ weights).real, second)[1])
+    # Rare errors show only in all of the shots.
+    stop = min((edge for edge in edges if edge > start), key=lambda edge: error(start, edge, None))
+    axis, found = scores(start, stop, None)
+    weights = axis * ((np.arange(samples) >= start) & (np.arange(samples) < stop))
+    return Linear(weights, best_threshold(found, second)[1])
 
 
 def tune_peak(values: NDArray[Any], second: Mask) -> Peak:
     """Return the best threshold on the extreme of the smoothed signal."""
-    samples, few = values.shape[1], second[:_MOST_TUNED]
-    axis = _axis(values @ np.abs(tune_boxcar(values[:1000], second[:1000]).weights), second)
+    samples, box = values.shape[1], tune_boxcar(values[:1000], second[:1000]).weights
+    axis, shots = box[np.abs(box).argmax()], int(np.clip(2e6 / samples, 2000, _MOST_TUNED))
+    few, sums = second[:shots], _running_sums((values[:shots] * axis).real)
 
     def candidates() -> Iterator[tuple[float, Peak]]:
-        for sign in (1.0, -1.0):
-            sums = _running_sums((values[:_MOST_TUNED] * axis * sign).real)
-            for width in np.unique(np.rint(np.geomspace(1, samples, 10))).astype(int).tolist():
-                peaks = np.maximum.accumulate(_moving_means(sums, width), axis=1)
-                for last in _ladder(peaks.shape[1], 4):
-                    error = best_threshold(sign * peaks[:, last - 1], few)[0]
-                    yield (
-                        error,
-                        Peak(axis * sign, width, (last - 1) * max(1, width // 4) + width, sign, 0),
-                    )
+        for width in np.unique(np.rint(np.geomspace(1, samples, 10))).astype(int).tolist():
+            smoothed = _moving_means(sums, width)
+            stops = _ladder(smoothed.shape[1], 4)
+            for sign, extreme in ((1.0, np.maximum), (-1.0, np.minimum)):
+                peaks = extreme.accumulate(
+                    extreme.reduceat(smoothed, [0, *stops[:-1]], axis=1), axis=1
+                )
+                for last, scores in zip(stops, peaks.T, strict=True):
+                    stop = (last - 1) * max(1, width // 4) + width
+                    yield best_threshold(scores, few)[0], Peak(axis * sign, width, stop, sign, 0)
 
     rule = min(candidates(), key=lambda candidate: candidate[0])[1]
     return rule._replace(threshold=rule.sign * best_threshold(rule.margins(values), second)[1])
@@ -144,9 +158,9 @@ def tune_peak(values: NDArray[Any], second: Mask) -> Peak:
 
 def _discriminant(values: NDArray[Any], second: Mask, steps: int, refine: bool) -> Linear:
     """Return Fisher's discriminant on blocks of samples, perhaps tuned further on the error."""
-    edges = np.array([0, *_ladder(values.shape[1], steps)])
-    blocks = np.add.reduceat(values, edges[:-1], axis=1)
-    features = blocks.view(float) if np.iscomplexobj(blocks) else blocks.astype(float)
+    edges = [0, *_ladder(values.shape[1], steps)]
+    blocks = _block_sums(values, edges)
+    features = blocks.view(float)
     groups = features[~second], features[second]
     middle, gap = (groups[0].mean(0) + groups[1].mean(0)) / 2, groups[1].mean(0) - groups[0].mean(0)
     covariance = sum(np.atleast_2d(np.cov(group.T)) for group in groups) / 2
@@ -191,15 +205,14 @@ def tune_linear(values: NDArray[Any], second: Mask) -> Linear:
     makers: list[Callable[[NDArray[Any], Mask], Linear]] = [tune_boxcar]
     for steps, refine in ((3, False), (10, False), (32, False), (10, True), (32, True)):
         if len(values) >= steps * (200 if refine else 8):
-            makers.append(lambda v, s, n=steps, r=refine: _discriminant(v, s, n, r))  # type: ignore[misc]
-    half = np.empty(len(second), bool)
-    half[np.argsort(second, kind="stable")] = np.arange(len(second)) % 2 == 0
+            makers.append(partial(_discriminant, steps=steps, refine=refine))
+    halves = slice(len(second) // 2), slice(len(second) // 2, None)
 
     def unseen_error(make: Callable[[NDArray[Any], Mask], Linear]) -> float:
         total = 0.0
-        for part in (half, ~half)[: 1 if len(half) > 2 * _MOST_TUNED else 2]:
-            margins = make(values[part], second[part]).margins(values[~part])
-            total += best_threshold(margins, second[~part])[0]
+        for seen, unseen in (halves, halves[::-1])[: 1 if len(second) > _MOST_TUNED else 2]:
+            margins = make(values[seen], second[seen]).margins(values[unseen])
+            total += best_threshold(margins, second[unseen])[0]
         return total
 
     return min(makers, key=unseen_error)(values, second)
@@ -214,7 +227,8 @@ TUNERS: dict[str, Callable[[NDArray[Any], Mask], Linear | Peak]] = {
 
 def pair(shots: Shots, first: int, second: int) -> tuple[NDArray[Any], Mask]:
     """Return the shots of two labels, and which of them have the second."""
-    both = shots[(shots.labels == first) | (shots.labels == second)]
+    wanted = (shots.labels == first) | (shots.labels == second)
+    both = shots if wanted.all() else shots[wanted]
     return both.values, both.labels == second
 
 

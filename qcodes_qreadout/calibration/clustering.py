@@ -83,7 +83,7 @@ def guess_states(values: NDArray[Any], states: int, photons: bool) -> Guess:
         for shift in shifts:
             shifted = blocks - (shift - shift.mean())
             points = shifted.ravel()[:: 1 + shifted.size // _POINTS]
-            if best and len(points) < 20 * states or np.var(points) == 0:
+            if (best and len(points) < 20 * states) or np.var(points) == 0:
                 continue
             fits = [_mixture(points, seed, photons) for seed in _seeds(points, states)]
             score, centres, weights, variance = max(fits, key=lambda fit: fit[0])

@@ -99,8 +99,8 @@ def about_the_fit(model: Model) -> Iterator[str]:
         for h in form.skeleton[::-1]
         for channel in form.channels_of(h)
     }
-    for channel in np.flatnonzero(time_in < 3 * form.dt):
-        yield f"State {states[channel]} attracts no data, so its level means nothing. Fit fewer states."
+    for channel in np.flatnonzero(time_in < 3 * form.dt).tolist():
+        yield f"State {states[channel]} attracts no data, and means nothing. Fit fewer states."
     for one, other in (
         itertools.combinations(range(len(form.channels)), 2) if not form.labelled else ()
     ):
@@ -112,7 +112,8 @@ def about_the_fit(model: Model) -> Iterator[str]:
 
             ratios.append(abs(gap(fit.theta)) / (standard_error(form, fit, gap) or math.inf))
         if max(ratios) < 4 and len(state_values(form.skeleton[0].signal)) > 2:
-            yield f"States {states[one]} and {states[other]} cannot be told apart. Fit fewer states."
+            pair = f"{states[one]} and {states[other]}"
+            yield f"States {pair} cannot be told apart. Fit fewer states."
 
 
 def _features(problem: Problem, theta: Theta, axis: complex) -> dict[str, NDArray[Any]]:
@@ -138,7 +139,7 @@ def _differ(real: Floats, fake: Floats) -> bool:
 
 
 def _misfit(model: Model, rng: np.random.Generator, whole_samples: bool) -> tuple[int, str] | None:
-    """Return a label and a feature in which shots drawn from the model differ from the real ones."""
+    """Return a label and a feature in which the model's shots differ from the real ones."""
     form, theta, shots = model.problem.form, model.fit.theta, model.problem.shots
     bank, shares = Bank(form.hypotheses(theta)), form.hypothesis_shares(theta)
     drawn = without_sideways_offsets(form, simulated(bank, shares, shots, rng, whole_samples))

@@ -2,7 +2,7 @@
 
 A parameter's key is a tuple, and a missing parameter has its plain default:
 
-    ("level", channel, knot, part)   coefficient of a ramp; part 1 is the imaginary one
+    ("level", channel, shape, part)  coefficient of one of `shapes`; part 1 is imaginary
     ("noise",)                       log of the noise power
     ("noise", channel)               log of a channel's own factor on it
     ("first",)                       log of the first sample's factor on it
@@ -24,8 +24,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_qreadout.calibration.knots import ramps
 from qcodes_qreadout.calibration.noise import memory_from
+from qcodes_qreadout.calibration.shapes import outline
 from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.detection.engines.means import Floats, means
 from qcodes_qreadout.model import Curve, Gaussian, Hypothesis, NoiseModel, Poisson
@@ -36,8 +36,8 @@ from qcodes_qreadout.model.signals import Signal, state_values
 Key: TypeAlias = tuple[Any, ...]
 Theta: TypeAlias = dict[Key, float]
 
-SHAPE = -1
-"""The knot that stands for the skeleton's own curve, less its final value."""
+OWN = math.inf
+"""The shape that stands for the skeleton's own curve, less its final value."""
 
 FLOOR = 0.2
 """No rate or share is fitted below this many events in all of the data. One that was never
@@ -118,7 +118,8 @@ class Form:
             high, pull = (10 if self.photons else 3) / self.dt, 0.3 * self.duration
             pull /= 1 + value * self.duration
         elif key[0] == "share":
-            floor, high, pull = FLOOR / self.shots, *((0.8, 3.0) if self.labelled else (1e9, 0))
+            floor = FLOOR / self.shots
+            high, pull = (0.8, 3.0) if self.labelled else (1e9, 0.0)
         elif key[0] == "offsets":
             floor = 1e-4 * self.spread**2 / self.samples**2
         if self.is_positive(key):
@@ -150,21 +151,22 @@ class Form:
 
     def level(self, theta: Theta, channel: int) -> Any:
         """Return a channel's level or intensity."""
-        terms: dict[int, complex] = {}
+        terms: dict[float, complex] = {}
         for key, value in theta.items():
             if key[:2] == ("level", channel):
-                terms[key[2]] = terms.get(key[2], 0j if self.iq else 0.0) + value * (
-                    1j if key[3] else 1
-                )
+                so_far = terms.get(key[2], 0j if self.iq else 0.0)
+                terms[key[2]] = so_far + value * (1j if key[3] else 1)
         if len(terms) == 1:
             return terms[0]
-        shape, own = terms.pop(SHAPE, 0), self.channels[channel]
-        knots = np.array(sorted(terms))
-        times = knots * self.dt
-        values = np.array([terms[knot] for knot in knots]) @ ramps(knots, knots)
-        if isinstance(own, Curve) and shape:
+        own = self.channels[channel]
+        if isinstance(own, Curve) and OWN in terms:
             bend = own.values - own.values[-1]
-            times, values = own.times, terms[0] + shape * bend / np.abs(bend).max()
+            times, values = own.times, terms[0] + terms[OWN] * bend / np.abs(bend).max()
+        else:
+            outlines = [outline(shape, self.samples) for shape in terms]
+            corners = np.unique(np.concatenate([corners for corners, _ in outlines]))
+            parts = np.array([np.interp(corners, *points) for points in outlines])
+            times, values = corners * self.dt, np.array(list(terms.values())) @ parts
         floor = FLOOR / (self.shots * self.duration)
         return Curve(times, np.maximum(values, floor) if self.photons else values)
 

@@ -52,7 +52,11 @@ class Shots:
         """Interleave the shots of each label, keeping their order."""
         labels = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         places = np.concatenate([np.arange(len(group)) / len(group) for group in groups])
-        return cls(np.concatenate(groups), labels, dt, photons)[np.argsort(places, kind="stable")]
+        order = np.argsort(places, kind="stable")
+        values = np.empty((len(labels), groups[0].shape[1]), np.result_type(*groups))
+        for label, group in enumerate(groups):
+            values[labels[order] == label] = group
+        return cls(values, labels[order], dt, photons)
 
 
 def check_alike(given: Mapping[str, Records]) -> None:

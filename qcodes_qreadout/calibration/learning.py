@@ -62,7 +62,8 @@ class Learner:
         for name, batch in zip(self.given, self._batches, strict=True):
             if batch.invalid:
                 self.doubts.append(
-                    f"{batch.invalid} shots of {name!r} hold a NaN or an infinity, and were left out."
+                    f"{batch.invalid} shots of {name!r} hold a NaN or an infinity, and were"
+                    " left out."
                 )
 
     def _survey(self) -> None:
@@ -253,7 +254,9 @@ class Learner:
         if self.like:
             form = replace(form, skeleton=self.like.hypotheses)
         return Bank(
-            form.hypotheses(model.fit.theta), self.front_end, None if self._tags else self.raw.dt
+            form.hypotheses(model.cautious(model.fit.theta)),
+            self.front_end,
+            None if self._tags else self.raw.dt,
         )
 
 

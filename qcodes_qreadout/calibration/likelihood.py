@@ -20,7 +20,7 @@ from qcodes_qreadout.detection.engines.filtering import Likelihoods
 from qcodes_qreadout.detection.engines.means import Floats
 from qcodes_qreadout.detection.front_end import FrontEnd
 
-_SETTLED = 0.02  # Log-likelihood left to gain: parameters are within 0.2 standard errors.
+_SETTLED = 0.15  # A step that promises less log-likelihood is the last; it leaves far less.
 _CLOSE = 1.0
 
 

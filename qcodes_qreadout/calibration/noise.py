@@ -62,7 +62,7 @@ def halves(residuals: NDArray[Any]) -> NDArray[np.float64]:
     """Return half the sum and half the difference of each shot's halves, shape (2, shots)."""
     middle = residuals.shape[1] // 2
     early, late = _row_means(residuals[:, :middle]), _row_means(residuals[:, middle:])
-    return np.array([early + late, early - late]) / 2
+    return np.array([(early + late) / 2, (early - late) / 2])
 
 
 def calm(residuals: NDArray[Any]) -> NDArray[Any]:

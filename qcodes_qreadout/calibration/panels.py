@@ -41,7 +41,7 @@ def mean_traces(form: Form, theta: Theta, shots: Shots, start: float) -> xr.Data
 
 
 def llrs(scores: Scores, outcomes: tuple[str, ...]) -> dict[str, Any]:
-    """Return, for each prepared outcome, its shots' LLRs of the likeliest other against the first."""
+    """Return each prepared outcome's LLRs, of the likeliest later outcome against the first."""
     ratios = scores.llr[:, 1:].max(axis=1)
     return {name: ratios[scores.shots.labels == label] for label, name in enumerate(outcomes)}
 
@@ -65,7 +65,7 @@ def errors_by_duration(scores: Scores) -> xr.DataArray:
 
 
 def reliability(scores: Scores, form: Form, theta: Theta) -> xr.Dataset:
-    """Return the `observed` error, with `low` and `high`, of shots grouped by their `claimed` one."""
+    """Return the `observed` error, with `low` and `high`, against the `claimed` one."""
     shares = form.outcome_shares(theta) if form.labelled else np.eye(scores.llr.shape[1])
     doubt, wrong = label_doubts(scores, shares)
     groups = np.digitize(doubt, 10.0 ** np.arange(-4, 0, 0.5))

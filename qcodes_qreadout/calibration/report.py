@@ -108,7 +108,8 @@ class Calibration:
 
     def __str__(self) -> str:
         form, scored = self._form, len(self._scores.shots)
-        shots = f"{len(self._fitted):,} {'shots' if form.labelled else 'stretches'} of {form.duration:.4g} s"
+        noun = "shots" if form.labelled else "stretches"
+        shots = f"{len(self._fitted):,} {noun} of {form.duration:.4g} s"
         lines = [f"Outcomes {', '.join(self.bank.outcomes)}, fitted to {shots}"]
         if self.bank.front_end not in (None, FrontEnd()):
             lines.append(str(self.bank.front_end))

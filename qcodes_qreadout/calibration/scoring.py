@@ -66,13 +66,11 @@ def _score(shots: Shots, folds: NDArray[np.int64], banks: list[Bank], model: Mod
     }
     for fold, bank in enumerate(banks):
         unseen = folds == fold
-        found = decided(bank, shots[unseen])
-        for whole, part in zip(result[:3], found[:3], strict=True):
+        training, test = shots[~unseen], shots[unseen]
+        for whole, part in zip(result[:3], decided(bank, test)[:3], strict=True):
             whole[unseen] = part
         for method in baselines.TUNERS:
-            decisions[method][unseen] = baselines.decide(
-                method, shots[~unseen], shots.values[unseen]
-            )
+            decisions[method][unseen] = baselines.decide(method, training, test.values)
         model.problem.tick()
     return Scores(shots, decisions, result.llr, result.posterior, folds, banks)
 
@@ -81,7 +79,10 @@ def cross_validate(model: Model, shots: Shots) -> Scores:
     """Fit everything again without each fold in turn, and decide that fold."""
     count = 5 if len(shots) <= 500 else 3 if len(shots) <= 12_000 else 2
     folds, form = shots.folds(count), model.problem.form
-    banks = [Bank(form.hypotheses(model.refit(shots[folds != fold]))) for fold in range(count)]
+    banks = [
+        Bank(form.hypotheses(model.cautious(model.refit(shots[folds != fold]))))
+        for fold in range(count)
+    ]
     return _score(shots, folds, banks, model)
 
 

@@ -6,17 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcodes_qreadout.calibration.form import Form, Key, Theta
+from qcodes_qreadout.calibration.form import OWN, Form, Key, Theta
 from qcodes_qreadout.calibration.intake import Shots
 from qcodes_qreadout.calibration.likelihood import Fit, Problem, maximise
 from qcodes_qreadout.calibration.noise import Noise
 from qcodes_qreadout.calibration.starts import with_nodes, without_sideways_offsets
-from qcodes_qreadout.calibration.uncertainty import bounds, inner_keys, parameter_intervals
+from qcodes_qreadout.calibration.uncertainty import (
+    inner_keys,
+    is_proven,
+    parameter_intervals,
+    rate_name,
+    signal_intervals,
+)
 from qcodes_qreadout.detection.interval import Interval
 
 _SUPPORT = 8.0  # The chi-squared that a part needs to stay, and 3 more for a second number.
-_WORK = 5e8  # Samples times parameters times offsets, in one set of derivatives.
-_SKETCH = 1500
+_WORK = 1.5e8  # Samples times parameters times offsets, in one set of derivatives.
+_SKETCH = 150_000  # Samples on which the search first finds its way.
+_CAUTION = 10  # Jumps in all of the shots.
 
 
 class Model(NamedTuple):
@@ -25,6 +32,19 @@ class Model(NamedTuple):
     problem: Problem
     fit: Fit
     parameters: dict[str, Interval]
+
+    def cautious(self, theta: Theta) -> Theta:
+        """Return `theta` with rates raised from their likeliest values towards their means.
+
+        A rate that rests on a few jumps is more likely too low than too high, and a low rate
+        makes a bank overconfident. The rise is worth a few jumps at most.
+        """
+        form, raised = self.problem.form, dict(theta)
+        for key, _ in form.jumps.values() if form.labelled else ():
+            value, low, high = self.parameters[rate_name(key)]
+            most = _CAUTION / (form.shots * form.duration)
+            raised[key] += min(max((low + high - 2 * value) / 3, 0), most)
+        return raised
 
     def refit(self, shots: Shots) -> Theta:
         """Return the best parameters of the same form for other shots."""
@@ -44,9 +64,12 @@ def select(
 ) -> Model:
     """Return the simplest model that describes the shots as well as the richest does."""
     form = with_nodes(form, starts[0], noise)
-    sketch = pose(form, shots[: max(_SKETCH, 100_000 // form.samples)], 4 * len(starts[0]), tick)
+    sketch = pose(form, shots[: max(400, _SKETCH // form.samples)], 4 * len(starts[0]), tick)
     trials = [maximise(sketch, start, iterations=25) for start in starts]
     theta = max(trials, key=lambda fit: fit.log_likelihood).theta
+    for key in [key for key in theta if key[0] in ("rate", "share")]:
+        # What is too rare for the sketch to see is reached much faster from above.
+        theta[key] = max(theta[key], 10 * sketch.form.knob(key, 0).low)
 
     problem = pose(with_nodes(form, theta, noise), shots, len(theta), tick)
     fit = maximise(problem, theta)
@@ -55,24 +78,48 @@ def select(
         problem = pose(form, shots, len(theta), tick)
         fit = maximise(problem, theta)
     parameters = parameter_intervals(problem, fit)
+    _widen(parameters, _levels_with_freer_ends(problem, fit))
 
     # Failed preparations that the shots do not prove are counted as jumps. The intervals still
     # span both accounts.
     shares = [key for key in fit.keys if key[0] == "share" and form.labelled]
-    unproven = [key for key in shares if bounds(problem, fit, [key])[0] == 0]
+    unproven = [key for key in shares if not is_proven(problem, fit, key)]
     if unproven:
         fit = maximise(problem, fit.theta | dict.fromkeys(unproven, 0.0), held=unproven)
-        for name, (value, low, high) in parameter_intervals(problem, fit).items():
-            both = parameters[name]
-            parameters[name] = Interval(value, min(low, both.low), max(high, both.high))
+        both, parameters = parameters, parameter_intervals(problem, fit, quick=True)
+        _widen(parameters, both)
     return Model(problem, fit, parameters)
+
+
+def _widen(parameters: dict[str, Interval], others: dict[str, Interval]) -> None:
+    for name, other in others.items():
+        value, low, high = parameters[name]
+        parameters[name] = Interval(value, min(low, other.low), max(high, other.high))
+
+
+def _levels_with_freer_ends(problem: Problem, fit: Fit) -> dict[str, Interval]:
+    """Return the final levels when those that vary may also slope late in the shot.
+
+    A final level depends on which shapes were chosen, and its interval must allow for that.
+    """
+    form = problem.form
+    varying = {key[1] for key in fit.keys if key[0] == "level" and key[2] not in (0, OWN)}
+    ramps = {float(form.samples), float(form.samples // 2 or 1)}
+    extra = [
+        ("level", c, ramp, part) for c in varying for ramp in ramps for part in range(1 + form.iq)
+    ]
+    if not extra:
+        return {}
+    freer = maximise(problem, dict.fromkeys(extra, 0.0) | fit.theta, iterations=1)
+    found = signal_intervals(problem, freer, quick=True)
+    return {name: interval for name, interval in found if name.startswith(("level", "intensity"))}
 
 
 def _optional_parts(keys: list[Key], form: Form) -> list[list[Key]]:
     """Return the groups of parameters that could be dropped next."""
     parts: dict[Key, list[Key]] = {}
     for key in keys:
-        if key[0] == "level" and key[2] > 0:
+        if key[0] == "level" and key[2] not in (0, OWN):
             parts.setdefault(key[:3], []).append(key)
         elif key[0] in ("first", "kick", "ellipse") or (key[0] == "noise" and len(key) > 1):
             parts.setdefault(key[:1], []).append(key)

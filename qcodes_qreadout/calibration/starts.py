@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from qcodes_qreadout.calibration import noise as noises
 from qcodes_qreadout.calibration.clustering import Guess
-from qcodes_qreadout.calibration.form import SHAPE, Form, Theta
+from qcodes_qreadout.calibration.form import OWN, Form, Theta
 from qcodes_qreadout.calibration.intake import Shots
-from qcodes_qreadout.calibration.knots import choose_knots
 from qcodes_qreadout.calibration.noise import Noise
+from qcodes_qreadout.calibration.shapes import choose_shapes
 from qcodes_qreadout.model import Curve, NoiseModel
 from qcodes_qreadout.model.curve import at
 from qcodes_qreadout.model.hypothesis import initial_probabilities
 from qcodes_qreadout.model.noise import WHITE
 
-_MOST_KNOTS = 16
+_MOST_SHAPES = 16
 _MOST_NODES = 121
 
 
@@ -29,19 +29,19 @@ def quietest(groups: list[NDArray[Any]]) -> NDArray[Any]:
     return noises.calm(min(varied, key=lambda r: float(np.var(r.mean(axis=1)))))
 
 
-def _set_level(theta: Theta, form: Form, channel: int, terms: dict[int, Any]) -> None:
-    for knot, coefficient in terms.items():
-        theta["level", channel, knot, 0] = float(np.real(coefficient))
+def _set_level(theta: Theta, form: Form, channel: int, terms: dict[float, Any]) -> None:
+    for shape, coefficient in terms.items():
+        theta["level", channel, shape, 0] = float(np.real(coefficient))
         if form.iq:
-            theta["level", channel, knot, 1] = float(np.imag(coefficient))
+            theta["level", channel, shape, 1] = float(np.imag(coefficient))
 
 
 def _from_skeleton(form: Form) -> Theta:
     theta: Theta = dict(form.jumps.values())
     for channel, level in enumerate(form.channels):
-        terms = {0: level.values[-1] if isinstance(level, Curve) else level}
+        terms: dict[float, Any] = {0: level.values[-1] if isinstance(level, Curve) else level}
         if isinstance(level, Curve) and (bend := np.abs(level.values - terms[0]).max()):
-            terms[SHAPE] = bend
+            terms[OWN] = bend
         _set_level(theta, form, channel, terms)
     return theta
 
@@ -74,7 +74,7 @@ def labelled_starts(form: Form, shots: Shots, noise: Noise, like: bool) -> list[
         theta |= {key: 0.05 / form.duration for key, _ in form.jumps.values()}
     groups = [shots.values[shots.labels == label] for label in range(len(form.detector.outcomes))]
     memory = WHITE if form.photons else NoiseModel(form.dt, noises.memory_from(noise.partials))
-    most = min(_MOST_KNOTS, len(shots) // (10 * len(groups) * (1 + form.iq)))
+    most = min(_MOST_SHAPES, len(shots) // (10 * len(groups) * (1 + form.iq)))
     # A channel's level follows the mean of the calmest shots that are prepared in it.
     followed: dict[int, complex] = {}
     for label in np.argsort([np.var(group.mean(axis=1)) for group in groups]):
@@ -89,7 +89,7 @@ def labelled_starts(form: Form, shots: Shots, noise: Noise, like: bool) -> list[
         if form.photons:
             mean = mean / form.dt
             variance = (mean + mean.mean() + 1 / (count * form.duration)) / (2 * count * form.dt)
-        terms = choose_knots(mean, variance, memory, most)
+        terms = choose_shapes(mean, variance, memory, most)
         followed[channel] = np.mean(mean) - at(form.channels[channel], form.duration / 2)
         theta = {key: value for key, value in theta.items() if key[:2] != ("level", channel)}
         _set_level(theta, form, channel, terms)
@@ -125,7 +125,7 @@ def unlabelled_starts(form: Form, guess: Guess, noise: Noise, like: bool) -> lis
         _set_level(found, form, channel, {0: level})
     rank = np.argsort(order)[form.channels_of(form.skeleton[0])]
     counted = {
-        key: guess.rates[rank[key[1]], rank[key[2]]]
+        key: float(guess.rates[rank[key[1]], rank[key[2]]])
         for key, _ in form.jumps.values()
         if max(key[1:3]) < len(rank) and rank[key[1]] != rank[key[2]]
     }

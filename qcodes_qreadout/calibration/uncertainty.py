@@ -37,57 +37,82 @@ def standard_error(form: Form, fit: Fit, function: Callable[[Theta], float]) -> 
     return math.sqrt(slope @ fit.covariance(keys) @ slope)
 
 
-def bounds(problem: Problem, fit: Fit, summed: list[Key]) -> tuple[float, float]:
-    """Return the interval of a sum of positive parameters.
+class _Profile:
+    """The likelihood as a sum of positive parameters changes, and the others make up for it."""
 
-    Near zero, where few events were seen, it follows the likelihood itself along the direction
-    in which the other parameters best make up for a change.
-    """
-    form, value = problem.form, sum(fit.theta[key] for key in summed)
-    if not set(summed) & set(fit.keys):
-        return value, value
-    keys = [key for key in fit.keys if key in summed or key in inner_keys(form, fit)]
-    picked = np.array([key in summed for key in keys], float)
-    direction = fit.covariance(keys) @ picked
-    error = math.sqrt(direction @ picked)
-    if value > _PLENTY * error:
-        return value * math.exp(-Z95 * error / value), value * math.exp(Z95 * error / value)
-    start = np.array([fit.theta[key] for key in keys])
-    low, high = np.array([form.knob(key, fit.theta[key])[2:4] for key in keys]).T
-    low[picked > 0] /= 1e3
+    def __init__(self, problem: Problem, fit: Fit, summed: list[Key]) -> None:
+        form, inner = problem.form, inner_keys(problem.form, fit)
+        self._problem, self._fit, self._summed = problem, fit, summed
+        self._keys = [key for key in fit.keys if key in summed or key in inner]
+        picked = np.array([key in summed for key in self._keys])
+        direction = fit.covariance(self._keys) @ picked
+        self._direction = direction / (direction @ picked)
+        self._low, self._high = np.array([form.knob(k, fit.theta[k])[2:4] for k in self._keys]).T
+        self._low[picked] /= 1e3
+        self.value, self.error = (
+            sum(fit.theta[key] for key in summed),
+            math.sqrt(direction @ picked),
+        )
+        self.ceiling = float(self._high[picked].sum())
+        self.resting = not set(summed) & set(inner)
 
-    def deviation(change: float) -> float:
-        point = np.clip(start + direction * change / error**2, low, high)
-        moved = fit.theta | dict(zip(keys, point.tolist(), strict=True))
-        alone = fit.theta | {key: moved[key] for key in summed if key in keys}
-        best = max(problem.total(moved), problem.total(alone))
-        return math.sqrt(2 * min(max(fit.log_likelihood - best, 0), 1e6))
+    def deviation(self, change: float) -> float:
+        """Return how many standard deviations the shots put between the fit and this change."""
+        theta, top = self._fit.theta, self._fit.log_likelihood
+        point = np.array([theta[key] for key in self._keys]) + change * self._direction
+        moved = theta | dict(
+            zip(self._keys, point.clip(self._low, self._high).tolist(), strict=True)
+        )
+        best = self._problem.total(moved)
+        if top - best > 2 * Z95**2:  # The others' making up for it has overshot.
+            best = max(best, self._problem.total(theta | {key: moved[key] for key in self._summed}))
+        return math.sqrt(2 * min(max(top - best, 0), 1e6))
 
-    def end(change: float, limit: float) -> float:
-        inside, outside = (0.0, 0.0), None
+    def end(self, limit: float) -> float:
+        """Return the end of the 95 % interval that lies towards `limit`."""
+        room = abs(limit - self.value)
+        sign, distance, inside, outside = (
+            math.copysign(1, limit - self.value),
+            Z95 * self.error,
+            (0.0, 0.0),
+            None,
+        )
         for _ in range(8):
-            change = math.copysign(min(abs(change), abs(limit)), limit)
-            found = deviation(change)
-            if abs(found - Z95) < 0.1 or (found < Z95 and change == limit):
+            distance = min(distance, room)
+            found = self.deviation(sign * distance)
+            if abs(found - Z95) < 0.1 or (found < Z95 and distance == room):
                 break
             inside, outside = (
-                ((change, found), outside) if found < Z95 else (inside, (change, found))
+                ((distance, found), outside) if found < Z95 else (inside, (distance, found))
             )
             if outside is None:
-                change *= min(4, Z95 / max(found, 1e-9) * 1.1)
+                distance *= min(4, Z95 / max(found, 1e-9) * 1.1)
             else:
-                change = inside[0] + (outside[0] - inside[0]) * (Z95 - inside[1]) / (
-                    outside[1] - inside[1]
-                )
-        return value + change
-
-    resting = not set(summed) & set(inner_keys(form, fit))
-    upper = end(Z95 * error, max(_ceiling(form, fit, summed) - value, 1e-9 * value))
-    return 0.0 if resting else max(0.0, end(-Z95 * error, -value)), upper
+                distance = float(np.interp(Z95, [inside[1], outside[1]], [inside[0], outside[0]]))
+        return self.value + sign * min(distance, room)
 
 
-def _ceiling(form: Form, fit: Fit, summed: list[Key]) -> float:
-    return sum(form.knob(key, fit.theta[key]).high for key in summed)
+def is_proven(problem: Problem, fit: Fit, key: Key) -> bool:
+    """Return whether a positive parameter's interval leaves out zero."""
+    profile = _Profile(problem, fit, [key])
+    return not profile.resting and profile.deviation(-profile.value) > Z95
+
+
+def _positive(
+    problem: Problem, fit: Fit, keys: list[Key], quick: bool, link: Link = float
+) -> Interval:
+    """Return the interval of a sum of positive parameters, or with `quick` perhaps only its value.
+
+    Near zero, where few events were seen, it follows the likelihood itself.
+    """
+    value = low = high = sum(fit.theta[key] for key in keys)
+    if set(keys) & set(fit.keys):
+        profile = _Profile(problem, fit, keys)
+        if value > _PLENTY * profile.error:
+            low, high = (value * math.exp(side * profile.error / value) for side in (-Z95, Z95))
+        elif not quick:
+            low, high = 0.0 if profile.resting else profile.end(0.0), profile.end(profile.ceiling)
+    return Interval(link(value), link(low), link(high))
 
 
 def _normal(
@@ -103,11 +128,6 @@ def _normal(
     return Interval(link(value), link(value - half), link(value + half))
 
 
-def _positive(problem: Problem, fit: Fit, keys: list[Key], link: Link = float) -> Interval:
-    low, high = bounds(problem, fit, keys)
-    return Interval(link(sum(fit.theta[key] for key in keys)), link(low), link(high))
-
-
 def _exp(value: float) -> float:
     return math.exp(min(value, 700))
 
@@ -120,11 +140,12 @@ def _population(form: Form, outcome: int, theta: Theta) -> float:
     return float(form.outcome_shares(theta)[0, outcome])
 
 
-def _of_the_signal(problem: Problem, fit: Fit) -> Iterator[tuple[str, Interval]]:
+def signal_intervals(problem: Problem, fit: Fit, quick: bool) -> Iterator[tuple[str, Interval]]:
+    """Yield the names and intervals of the levels and of the noise."""
     form, theta, states = problem.form, fit.theta, _channel_names(problem.form)
     if form.photons:
         for channel, state in enumerate(states):
-            yield f"intensity_{state}", _positive(problem, fit, [("level", channel, 0, 0)])
+            yield f"intensity_{state}", _positive(problem, fit, [("level", channel, 0, 0)], quick)
         return
     # Offsets across the line of the levels were taken out of the shots, but blur them no less.
     sideways = theta["offsets",] * len(states) / form.shots if form.offsets_on_a_line else 0
@@ -138,15 +159,19 @@ def _of_the_signal(problem: Problem, fit: Fit) -> Iterator[tuple[str, Interval]]
     if ("memory", 1) in theta:
         yield "noise_correlation", _normal(problem, fit, itemgetter(("memory", 1)), math.tanh)
     if ("offsets",) in theta:
-        yield "offset_spread", _positive(problem, fit, [("offsets",)], math.sqrt)
+        yield "offset_spread", _positive(problem, fit, [("offsets",)], quick, math.sqrt)
 
 
-def parameter_intervals(problem: Problem, fit: Fit) -> dict[str, Interval]:
-    """Return what `Calibration.parameters` holds."""
-    form, found = problem.form, dict(_of_the_signal(problem, fit))
+def rate_name(key: Key) -> str:
+    """Return a rate's name in `Calibration.parameters`."""
+    return f"rate_{key[1]}_to_{key[2]}" + (f"_{key[3] + 1}" if key[3] else "")
+
+
+def parameter_intervals(problem: Problem, fit: Fit, quick: bool = False) -> dict[str, Interval]:
+    """Return what `Calibration.parameters` holds. `quick` leaves out the intervals near zero."""
+    form, found = problem.form, dict(signal_intervals(problem, fit, quick))
     for key, _ in form.jumps.values():
-        variant = f"_{key[3] + 1}" if key[3] else ""
-        found[f"rate_{key[1]}_to_{key[2]}{variant}"] = _positive(problem, fit, [key])
+        found[rate_name(key)] = _positive(problem, fit, [key], quick)
     for index, outcome in enumerate(form.detector.outcomes):
         if not form.labelled:
             value, low, high = _normal(problem, fit, partial(_population, form, index))
@@ -156,7 +181,7 @@ def parameter_intervals(problem: Problem, fit: Fit) -> dict[str, Interval]:
             continue
         failures = [key for key in fit.theta if key[:2] == ("share", index)]
         found[f"failed_preparation_{outcome}"] = (
-            _positive(problem, fit, failures, lambda odds: odds / (1 + odds))
+            _positive(problem, fit, failures, quick, lambda odds: odds / (1 + odds))
             if failures
             else Interval(0.0, 0.0, _left_by_mid_shot(form, fit.theta, index))
         )

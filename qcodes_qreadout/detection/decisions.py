@@ -31,7 +31,8 @@ class Decisions(NamedTuple):
 
     def fill(self, shots: slice, logs: Floats, pooling: Pooling) -> None:
         """Decide these shots from their log-likelihoods, shape (shots, hypotheses)."""
-        kernels.decide(logs, *pooling, self.decision[shots], self.llr[shots], self.posterior[shots])
+        results = self.decision[shots], self.llr[shots], self.posterior[shots]
+        kernels.decide(logs, *pooling, *results, np.empty(2 * len(pooling.log_priors)))
 
 
 def decide_whole(detector: Detector, records: Records, pooling: Pooling) -> Decisions:

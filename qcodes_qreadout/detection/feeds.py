@@ -63,7 +63,7 @@ def _weights(cycles: float, gain: float, first: int, count: int) -> NDArray[np.c
     if cycles == 0:
         return np.array([gain], complex)
     phases = (cycles * first) % 1 + cycles * np.arange(count)
-    return gain * np.exp(-2j * np.pi * phases)
+    return np.asarray(gain * np.exp(-2j * np.pi * phases), complex)
 
 
 class Mixer:

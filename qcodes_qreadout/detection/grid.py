@@ -85,7 +85,7 @@ class ParameterGrid:
         flat = detector_of(self._flat)
         flat.check(records)
         logs = batches.likelihoods(flat.engine(records), flat.front_end, records).logs
-        valid = (logs > -np.inf).any(axis=1)
+        valid = logs.max(axis=1) > -np.inf
         warn_of_invalid(valid)
         cuts = np.cumsum([len(bank.hypotheses) for bank in self._banks])[:-1]
         evidence = map(_evidence, self._banks, np.split(logs[valid], cuts, axis=1))

@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Shape(NamedTuple):
         return float((steps + 10) * (1 + len(hypotheses) / 25))
 
 
-def _halfway(one: Level, other: Level, floor: float | None) -> Level:
+def _halfway(one: Level, other: Level, floor: float | None) -> Any:
     """Return the mean of two levels, or with a `floor`, the geometric mean of two intensities."""
     knots = [q.times for q in (one, other) if isinstance(q, Curve)]
     times = np.unique(np.concatenate([[0.0], *knots]))
@@ -93,7 +93,7 @@ def _with_baseline_noise(hypothesis: Hypothesis, time: float, iq: bool) -> Hypot
     spread, nodes = math.sqrt(at(noise_powers(signal)[0], 0.0) / time), np.linspace(-5, 5, 21)
     if iq:
         nodes = (nodes[::2, np.newaxis] + 1j * nodes[::2]).ravel()
-    offsets = list(zip(spread * nodes, np.exp(-(np.abs(nodes) ** 2) / 2), strict=True))
+    offsets = tuple(zip(spread * nodes, np.exp(-(np.abs(nodes) ** 2) / 2), strict=True))
     noise = replace(signal.noise or WHITE, offsets=offsets)
     return replace(hypothesis, signal=replace(signal, noise=noise))
 
@@ -161,7 +161,7 @@ class _Sampler:
 
 def _in_two_quadratures(model: Hypothesis) -> Hypothesis:
     assert isinstance(model.signal, Gaussian)
-    levels = [scaled(level, 1 + 0j) for level in model.signal.levels]
+    levels = tuple(scaled(level, 1 + 0j) for level in model.signal.levels)
     return replace(model, signal=replace(model.signal, levels=levels))
 
 
@@ -197,7 +197,11 @@ def sampled_error(
     shots, total, squares = 0, 0.0, 0.0
     while True:
         errors = sampler.draw(mixed(), max(200, int(_ROUND / sampler.cost)), rng)[0]
-        shots, total, squares = shots + len(errors), total + errors.sum(), squares + errors @ errors
+        shots, total, squares = (
+            shots + len(errors),
+            total + errors.sum(),
+            squares + float(errors @ errors),
+        )
         mean = float(total / shots)
         half = Z95 * math.sqrt(max(squares / shots - mean**2, 0) / (shots - 1))
         if half <= _PRECISION * mean or shots * sampler.cost >= _BUDGET:

@@ -35,7 +35,9 @@ def qubit(
     """
     states = len(state_values(signal))
     lifetimes = (
-        list(t1) if isinstance(t1, Iterable) and getattr(t1, "ndim", 1) else [t1] * (states - 1)
+        list(t1)
+        if isinstance(t1, Iterable) and getattr(t1, "ndim", None) != 0
+        else [t1] * (states - 1)
     )
     if len(lifetimes) != states - 1:
         raise ValueError(

@@ -48,7 +48,7 @@ def decide_early(detector: Detector, records: Records, error: float) -> Decision
         count = shots.stop - shots.start
         feed, state = open_feed(front_end, records, shots), Filter(engine, count)
         logs, times = np.empty((count, engine.hypotheses)), stop_time[shots]
-        active, taken = np.arange(count), 0
+        active, taken, spare = np.arange(count), 0, np.empty(2 * len(detector.outcomes))
         while len(active) and not feed.done:
             # Stretches grow with the time spent, so that little is computed past a stop.
             room = _IN_HAND // (len(active) * (engine.width + front_end.decimate))
@@ -57,7 +57,9 @@ def decide_early(detector: Detector, records: Records, error: float) -> Decision
             for page, reports in state.scan(feed.take(steps * step)):
                 running, first = combine(engine, reports).logs, np.empty(len(active), np.int64)
                 lengths = page.steps if page.offsets is None else np.diff(page.offsets)
-                kernels.first_confident(running, lengths * going, *detector.pooling, error, first)
+                kernels.first_confident(
+                    running, lengths * going, *detector.pooling, error, first, spare
+                )
                 rows = np.flatnonzero(first >= 0)
                 logs[active[rows]], going[rows] = running[rows, first[rows]], False
                 if page.offsets is None or page.ends is None:

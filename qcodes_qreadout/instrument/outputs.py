@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
-from qcodes.instrument import Instrument
 from qcodes.parameters import Parameter, ParameterBase, ParameterWithSetpoints
 from qcodes.validators import Arrays
 
@@ -63,7 +62,7 @@ class _Shape(Arrays):
         return None if shape is None or None in shape else shape
 
 
-class Axis(Parameter):  # type: ignore[type-arg]
+class Axis(Parameter):
     """Setpoints of per-shot outputs. Reading them never acquires."""
 
     def __init__(
@@ -79,7 +78,7 @@ class Axis(Parameter):  # type: ignore[type-arg]
         super().__init__(name, get_cmd=values, vals=vals, snapshot_value=False, **kwargs)
 
 
-class Output(Parameter):  # type: ignore[type-arg]
+class Output(Parameter):
     """A number for each acquisition."""
 
     def __init__(self, name: str, recipe: Recipe, view: bool = False, **kwargs: Any) -> None:
@@ -157,7 +156,7 @@ class Output(Parameter):  # type: ignore[type-arg]
         )
 
 
-class ArrayOutput(Output, ParameterWithSetpoints):  # type: ignore[type-arg]
+class ArrayOutput(Output, ParameterWithSetpoints):
     """An array for each acquisition."""
 
     def __init__(self, name: str, recipe: Recipe, view: bool = False, **kwargs: Any) -> None:
@@ -215,4 +214,4 @@ def together(*parameters: ParameterBase) -> tuple[ParameterBase, ...]:
 def _source_name(parameter: ParameterBase) -> str | None:
     owner = parameter.root_instrument
     source = getattr(owner, "source", owner)
-    return source.full_name if isinstance(source, Instrument) else owner and owner.full_name
+    return getattr(source, "full_name", None)

@@ -122,7 +122,7 @@ class OptimalReadout(Instrument):
 
     @property
     def last(self) -> xr.Dataset | None:
-        """`Bank.decide` of the source's latest batch, whoever acquired it; None if there is none."""
+        """`Bank.decide` of the source's latest batch, whoever acquired it, or else None."""
         try:
             latest = self.source._latest
         except KeyError:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,6 +14,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # cache files are named after the function, so a digest of every file goes into that name.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+
+types: Any = numba.types
+
+# Numba compiles a function again for every literal that is passed to it. These hide the literal
+# from numba, and LLVM still folds it.
+integer = cast(Callable[[int], int], np.int64)
+flag = cast(Callable[[bool], bool], np.bool_)
 
 _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 

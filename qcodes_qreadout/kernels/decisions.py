@@ -1,40 +1,74 @@
 """From likelihoods of hypotheses to decisions between outcomes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout.kernels.compiling import inlined, kernel
-from qcodes_qreadout.kernels.tiles import Floats
+from qcodes_qreadout.kernels.lanes import Pointer, moved
+from qcodes_qreadout.kernels.tiles import Floats, start_of
 
 Integers = NDArray[np.int64]
 
 
-@inlined
-def _pool(logs: Floats, shot: int, outcome_of: Integers, weights: Floats, out: Floats) -> None:
-    for outcome in range(len(out)):
-        out[outcome] = -math.inf
-    for member in range(len(outcome_of)):
-        outcome, value = outcome_of[member], logs[shot, member] + weights[member]
-        if out[outcome] > -math.inf:
-            value = max(value, out[outcome]) + math.log1p(math.exp(-abs(value - out[outcome])))
-        out[outcome] = value
+class _Outcomes(NamedTuple):
+    """How hypotheses make up outcomes, and room for a number or two for each outcome."""
+
+    hypotheses: int
+    outcomes: int
+    outcome_of: Pointer
+    weights: Pointer
+    priors: Pointer
+    pooled: Pointer
+    odds: Pointer
 
 
 @inlined
-def _odds(pooled: Floats, priors: Floats, out: Floats) -> tuple[int, float]:
-    """Write each outcome's odds against the best. Return it, or -1, and the others' sum."""
+def _lay_out(outcome_of: Integers, weights: Floats, priors: Floats, spare: Floats) -> _Outcomes:
+    room, count = start_of(spare), len(priors)
+    pointers = start_of(outcome_of), start_of(weights), start_of(priors), room, moved(room, count)
+    return _Outcomes(len(outcome_of), count, *pointers)
+
+
+@inlined
+def _weigh(logs: Pointer, outcomes: _Outcomes) -> tuple[int, float]:
+    """Write each outcome's log-likelihood, and its odds against the best.
+
+    Returns the best, or -1 if none is possible, and the sum of the others' odds.
+    """
+    hypotheses, count, outcome_of, weights, priors, pooled, odds = outcomes
+    for outcome in range(count):
+        pooled[outcome] = -math.inf
+    for member in range(hypotheses):
+        outcome, value = outcome_of[member], logs[member] + weights[member]
+        if pooled[outcome] > -math.inf:
+            gap = abs(value - pooled[outcome])
+            value = max(value, pooled[outcome]) + math.log1p(math.exp(-gap))
+        pooled[outcome] = value
     best, top, others = -1, -math.inf, 0.0
-    for outcome in range(len(pooled)):
+    for outcome in range(count):
         if pooled[outcome] + priors[outcome] > top:
             best, top = outcome, pooled[outcome] + priors[outcome]
-    for outcome in range(len(pooled)):
-        out[outcome] = 1.0
+    for outcome in range(count):
+        odds[outcome] = 1.0
         if outcome != best:
-            out[outcome] = math.exp(pooled[outcome] + priors[outcome] - top)
-            others += out[outcome]
+            odds[outcome] = math.exp(pooled[outcome] + priors[outcome] - top)
+            others += odds[outcome]
     return best, others
+
+
+@inlined
+def _lead(logs: Pointer, outcomes: _Outcomes) -> float:
+    """Return how far the likeliest hypothesis is ahead of the likeliest of another outcome."""
+    leader, top, second = -1, -math.inf, -math.inf
+    for member in range(outcomes.hypotheses):
+        outcome = outcomes.outcome_of[member]
+        value = logs[member] + outcomes.weights[member] + outcomes.priors[outcome]
+        second = second if outcome == leader else max(second, min(value, top))
+        leader, top = (outcome, value) if value > top else (leader, top)
+    return top - second
 
 
 @kernel
@@ -46,6 +80,7 @@ def decide(
     decisions: Integers,
     llrs: Floats,
     posteriors: Floats,
+    spare: Floats,
 ) -> None:
     """Fill in the decisions, shape (shots,), and the LLRs and posteriors, (shots, outcomes).
 
@@ -57,11 +92,12 @@ def decide(
         decisions: -1 where no outcome is possible.
         llrs: Against the first outcome; 0 between two impossible ones.
         posteriors: NaN, like the LLRs, where no outcome is possible.
+        spare: Shape (2 * outcomes,).
     """
-    pooled, odds = np.empty(len(priors)), np.empty(len(priors))
+    outcomes = _lay_out(outcome_of, weights, priors, spare)
+    first, pooled, odds = start_of(logs), outcomes.pooled, outcomes.odds
     for shot in range(len(logs)):
-        _pool(logs, shot, outcome_of, weights, pooled)
-        best, others = _odds(pooled, priors, odds)
+        best, others = _weigh(moved(first, shot * len(outcome_of)), outcomes)
         decisions[shot] = best
         for outcome in range(len(priors)):
             llr = 0.0 if pooled[outcome] == pooled[0] else pooled[outcome] - pooled[0]
@@ -78,18 +114,22 @@ def first_confident(
     priors: Floats,
     error: float,
     out: Integers,
+    spare: Floats,
 ) -> None:
     """Write the first step at which each shot is decided to within `error`, or is invalid.
 
     `logs` has shape (shots, steps, hypotheses), of which each shot fills `lengths[shot]` steps.
     The result is -1 for a shot that goes on. The other arguments are those of `decide`.
     """
-    pooled, odds = np.empty(len(priors)), np.empty(len(priors))
+    outcomes, first = _lay_out(outcome_of, weights, priors, spare), start_of(logs)
+    most_members = len(outcome_of) - len(priors) + 1
+    needed = math.log((1 - error) / error / most_members) - 1e-9  # No smaller lead can be enough.
     for shot in range(len(logs)):
-        out[shot], steps = -1, logs[shot]
+        out[shot] = -1
         for step in range(lengths[shot]):
-            _pool(steps, step, outcome_of, weights, pooled)
-            best, others = _odds(pooled, priors, odds)
-            if best < 0 or others <= error * (1 + others):
-                out[shot] = step
-                break
+            here = moved(first, (shot * logs.shape[1] + step) * len(outcome_of))
+            if not _lead(here, outcomes) < needed:
+                best, others = _weigh(here, outcomes)
+                if best < 0 or others <= error * (1 + others):
+                    out[shot] = step
+                    break

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout.kernels import recursion, wide
-from qcodes_qreadout.kernels.compiling import helper, inlined, kernel
+from qcodes_qreadout.kernels.compiling import flag, helper, inlined, kernel
 from qcodes_qreadout.kernels.lanes import (
     LANES,
     Lanes,
@@ -148,7 +148,7 @@ class _Block(NamedTuple):
     """Samples in lanes, and how to weigh them."""
 
     samples: Pointer
-    count: int
+    length: int
     iq: bool
     scale: float
     offset: complex
@@ -182,7 +182,7 @@ def _weigh(block: _Block, weights: Pointer, iq: bool, logs: bool) -> tuple[Lanes
     that factor.
     """
     spent, common, width = splat(0.0), splat(0.0), block.classes + 1
-    for k in range(block.count):
+    for k in range(block.length):
         row = moved(block.emissions, k * block.stride)
         x, y, square = _deviation(block, row, k, iq)
         density = fma(square, row[2], row[3])
@@ -203,14 +203,14 @@ def _whiten(
 ) -> None:
     """Write the signal's innovations to `out`. The `order` samples before the block are kept."""
     samples, quadratures = block.samples, 2 if block.iq else 1
-    for k in range(block.count):
+    for k in range(block.length):
         x = fma(load(samples, k * quadratures), block.scale, block.offset.real)
         if block.iq:
             y = fma(load(samples, 2 * k + 1), block.scale, block.offset.imag)
             store(samples, 2 * k + 1, fma(x, ellipse.imag, y * (1 - ellipse.real)))
             x = fma(y, ellipse.imag, x * (1 + ellipse.real))
         store(samples, k * quadratures, x)
-    for k in range(block.count):
+    for k in range(block.length):
         past = min(position + k, order)
         for i in range(k * quadratures, (k + 1) * quadratures):
             guess = splat(0.0)
@@ -219,7 +219,7 @@ def _whiten(
                 guess = fma(earlier, predictors[past * order + lag], guess)
             store(out, i, load(samples, i) - guess)
     for i in range(-order * quadratures, 0):
-        store(samples, i, load(samples, i + block.count * quadratures))
+        store(samples, i, load(samples, i + block.length * quadratures))
 
 
 @inlined
@@ -229,14 +229,14 @@ def _two_states(block: _Block, steps: Steps, iq: bool, out: Pointer) -> tuple[La
     Their tables have a 1 for staying, so a step costs one exponential and six operations more.
     """
     spent, common = splat(0.0), splat(0.0)
-    for k in range(block.count):
+    for k in range(block.length):
         row = moved(block.emissions, k * block.stride)
         x, y, square = _deviation(block, row, k, iq)
         ratio = _log_ratio(moved(row, 4), x, y, square, iq)
         common, spent = fma(square, row[2], common + row[3]), spent + absolute(ratio)
         store(steps.weights, k, ratio)
     a, b, c, d = splat(1.0), splat(0.0), splat(0.0), splat(1.0)
-    for k in range(block.count):
+    for k in range(block.length):
         jumps = moved(steps.transitions, k * steps.stride)
         up, down, weight = jumps[1], jumps[2], wide.exp2(load(steps.weights, k))
         a, b = fma(b, down, a), fma(a, up, b) * weight
@@ -252,7 +252,7 @@ def _multiply_block(work: Work, block: _Block, steps: Steps, simple: bool) -> tu
 
     Each case is spelt with constants, so that the compiler makes a tight loop for it.
     """
-    yes, no = np.bool_(True), np.bool_(False)
+    yes, no = flag(True), flag(False)
     if simple:
         if block.iq:
             return _two_states(block, steps, yes, work.matrix)
@@ -261,7 +261,7 @@ def _multiply_block(work: Work, block: _Block, steps: Steps, simple: bool) -> tu
         spent, common = _weigh(block, steps.weights, yes, no)
     else:
         spent, common = _weigh(block, steps.weights, no, no)
-    recursion.multiply_out(work, steps, block.count)
+    recursion.multiply_out(work, steps, block.length)
     return spent, common
 
 
@@ -311,7 +311,7 @@ def _advance(
                 left = if_less(spent, BUDGET - reserve, 1.0, -1.0)
                 recursion.take_product(work, 0.0 - left, common)
             if any_negative(left):
-                _weigh(block, weights, iq, np.bool_(True))
+                _weigh(block, weights, iq, flag(True))
                 log_jumps = moved(jumps, len(emissions) * entries)
                 logs = Steps(weights, kinds + 1, class_of, log_jumps, varies * entries)
                 for k in range(count):

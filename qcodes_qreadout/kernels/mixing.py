@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_qreadout.kernels.compiling import kernel
+from qcodes_qreadout.kernels.compiling import integer, kernel
 from qcodes_qreadout.kernels.lanes import LANES, doubles_at, fma, load, moved, splat, store
 from qcodes_qreadout.kernels.tiles import (
     STAGING,
@@ -67,7 +67,7 @@ def _sum_blocks(
     for shot in range(0, raw.shots, LANES):
         rows = min(LANES, raw.shots - shot)
         saved = moved(start_of(state), 4 * shot)
-        gather(saved, np.int64(4), rows, np.int64(4), sums)
+        gather(saved, integer(4), rows, integer(4), sums)
         bias_x, bias_y, real, imag = load(sums, 0), load(sums, 1), load(sums, 2), load(sums, 3)
         target, wanted = moved(start_of(out), shot * out.shape[1]), size - filled
         for start in range(0, samples, _BLOCK):
@@ -89,4 +89,4 @@ def _sum_blocks(
             target = moved(target, done)
         store(sums, 0, real)
         store(sums, 1, imag)
-        scatter(sums, moved(saved, 2), np.int64(4), rows, np.int64(2))
+        scatter(sums, moved(saved, 2), integer(4), rows, integer(2))

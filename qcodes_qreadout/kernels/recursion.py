@@ -8,10 +8,8 @@ one wide step at a time. Both ways are exact.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from qcodes_qreadout.kernels import wide
-from qcodes_qreadout.kernels.compiling import helper, inlined
+from qcodes_qreadout.kernels.compiling import helper, inlined, integer
 from qcodes_qreadout.kernels.lanes import (
     LANES,
     Lanes,
@@ -168,8 +166,8 @@ def _entry(steps: Steps, k: int, entry: int) -> Lanes:
 def _product_of_two(steps: Steps, count: int, out: Pointer) -> None:
     a, b, c, d = splat(1.0), splat(0.0), splat(0.0), splat(1.0)
     for k in range(count):
-        p, q = _entry(steps, k, np.int64(0)), _entry(steps, k, np.int64(1))
-        r, s = _entry(steps, k, np.int64(2)), _entry(steps, k, np.int64(3))
+        p, q = _entry(steps, k, integer(0)), _entry(steps, k, integer(1))
+        r, s = _entry(steps, k, integer(2)), _entry(steps, k, integer(3))
         a, b, c, d = fma(a, p, b * r), fma(a, q, b * s), fma(c, p, d * r), fma(c, q, d * s)
     for entry, value in enumerate((a, b, c, d)):
         store(out, entry, value)
@@ -198,8 +196,8 @@ def _product_of_three(steps: Steps, count: int, out: Pointer) -> None:
     one, zero = splat(1.0), splat(0.0)
     a, b, c = (one, zero, zero), (zero, one, zero), (zero, zero, one)
     for k in range(count):
-        p, q = _triple(steps, k, np.int64(0)), _triple(steps, k, np.int64(3))
-        r = _triple(steps, k, np.int64(6))
+        p, q = _triple(steps, k, integer(0)), _triple(steps, k, integer(3))
+        r = _triple(steps, k, integer(6))
         a, b, c = _row_times(a, p, q, r), _row_times(b, p, q, r), _row_times(c, p, q, r)
     for entry, value in enumerate(a + b + c):
         store(out, entry, value)

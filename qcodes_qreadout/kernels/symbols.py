@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout.kernels import recursion, wide
-from qcodes_qreadout.kernels.compiling import helper, kernel
+from qcodes_qreadout.kernels.compiling import helper, integer, kernel
 from qcodes_qreadout.kernels.lanes import (
     LANES,
     Pointer,
@@ -101,8 +101,8 @@ def _advance(
     zeros = moved(ones, entries)
     for entry in range(entries):
         class_of[entry], ones[entry], zeros[entry] = entry, 1.0, 0.0
-    steps = Steps(weights, width, class_of, ones, np.int64(0))
-    logs = Steps(weights, width, class_of, zeros, np.int64(0))
+    steps = Steps(weights, width, class_of, ones, integer(0))
+    logs = Steps(weights, width, class_of, zeros, integer(0))
     base, idle = np.int64(table.ctypes.data), table.shape[1] - 1
     state_width, out_stride = state.shape[1], out.shape[1] * out.shape[2]
 
@@ -126,7 +126,7 @@ def _advance(
 
             left = splat(-1.0)  # Negative in the lanes that have yet to take this block.
             if not running:
-                _look_up(addresses, count, np.int64(0), width, weights)
+                _look_up(addresses, count, integer(0), width, weights)
                 spent, common = splat(0.0), splat(0.0)
                 for k in range(1, count + 1):
                     spent = spent + load(weights, k * width - 2)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from qcodes_qreadout.kernels.compiling import helper, inlined
+from qcodes_qreadout.kernels.compiling import helper, inlined, integer, types
 from qcodes_qreadout.kernels.lanes import (
     DOUBLES,
     INDEX,
@@ -162,11 +162,11 @@ def load_samples(rows: Rows, shot: int, first: int, count: int, out: int, stagin
         for lane in range(LANES):
             copy = staging + 64 * (1 + lane)
             source, target = _bytes_at(addresses[lane] + tiles * LANES * width), _bytes_at(copy)
-            store(doubles_at(copy), np.int64(0), 0.0)
+            store(doubles_at(copy), integer(0), 0.0)
             for byte in range(columns % LANES * width):
                 target[byte] = source[byte]
             addresses[lane] = copy
-        _load_tiles(addresses, width, np.int64(1), out + tiles * LANES * 64)
+        _load_tiles(addresses, width, integer(1), out + tiles * LANES * 64)
 
 
 @inlined

@@ -76,7 +76,7 @@ class Hypothesis:
 def initial_probabilities(hypothesis: Hypothesis) -> NDArray[np.float64]:
     """Return each state's probability before the arming time, shape (states,)."""
     if isinstance(hypothesis.initial, tuple):
-        return np.array(hypothesis.initial) / sum(hypothesis.initial)
+        return np.array([share / sum(hypothesis.initial) for share in hypothesis.initial])
     probabilities = np.zeros(len(state_values(hypothesis.signal)))
     probabilities[hypothesis.initial] = 1
     return probabilities

@@ -17,7 +17,7 @@ class Integral:
     """The integral from time zero of a number or a Curve, and its inverse."""
 
     def __init__(self, quantity: Level) -> None:
-        later = quantity.times[quantity.times > 0] if isinstance(quantity, Curve) else []
+        later = quantity.times[quantity.times > 0] if isinstance(quantity, Curve) else np.empty(0)
         self._times = np.concatenate([[0.0], later])
         self._values = at(quantity, self._times)
         widths = np.diff(self._times)
@@ -25,7 +25,7 @@ class Integral:
         areas = widths * (self._values[:-1] + self._values[1:]) / 2
         self._totals = np.concatenate([[0], np.cumsum(areas)])
 
-    def __call__(self, times: Floats) -> NDArray[Any]:
+    def __call__(self, times: NDArray[Any]) -> NDArray[Any]:
         piece = np.searchsorted(self._times, times, "right") - 1
         lapse = times - self._times[piece]
         mean = self._values[piece] + self._slopes[piece] * lapse / 2

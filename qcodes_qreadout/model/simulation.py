@@ -94,7 +94,8 @@ class _Grid:
         np.add.at(steps, (paths.shot, sample), paths.state - np.maximum(paths.previous, 0))
         self.state = np.cumsum(steps[:, :-1], axis=1, dtype=np.int8)
         inside = (paths.previous >= 0) & (not whole_samples)
-        self._jumps, self._sample = Paths(*(field[inside] for field in paths)), sample[inside] - 1
+        self._jumps = Paths._make(field[inside] for field in paths)
+        self._sample = sample[inside] - 1
 
     def table(self, quantities: Sequence[Level]) -> NDArray[Any]:
         """Return each state's mean over each sample, shape (states, samples)."""
@@ -113,9 +114,9 @@ class _Grid:
         return np.take_along_axis(table, self.state, axis=0)
 
     def mean(self, quantities: Sequence[Level]) -> NDArray[Any]:
-        """Return the mean along the paths over each sample; broadcasts to (shots, samples)."""
+        """Return the mean along the paths over each sample, shape (shots, samples)."""
         if len(set(quantities)) == 1:
-            return self.table(quantities[:1]) * np.ones((self.shape[0], 1))
+            return np.broadcast_to(self.table(quantities[:1]), self.shape)
         means, jumps = self.pick(self.table(quantities)), self._jumps
         for state, quantity in enumerate(quantities):
             integral = Integral(quantity)

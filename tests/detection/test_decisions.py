@@ -162,7 +162,8 @@ def test_importing_loads_no_heavy_package_and_compiles_nothing():
     loaded = run(
         "import sys, qcodes_qreadout as qr\n"
         "from qcodes_qreadout.kernels import gaussian\n"
-        "print([m for m in ('qcodes', 'matplotlib') if m in sys.modules], gaussian._advance.signatures)\n"
+        "heavy = [m for m in ('qcodes', 'matplotlib') if m in sys.modules]\n"
+        "print(heavy, gaussian._advance.signatures)\n"
         "print([name for name in qr.__all__ if not hasattr(qr, name)])"
     )
 

@@ -153,5 +153,5 @@ def test_forgetting_follows_a_step_and_an_exhausted_grid_warns():
     "axes", [{}, {"amplitude": [2, 1]}, {"amplitude": 1}, {"amplitude": range(10**5)}]
 )
 def test_a_bad_grid_is_refused(axes):
-    with pytest.raises(ValueError, match="axis|axes"):
+    with pytest.raises(ValueError, match=r"axis|axes"):
         qr.ParameterGrid(with_amplitude, **axes)

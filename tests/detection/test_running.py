@@ -156,7 +156,7 @@ def test_the_estimate_with_offsets_learns_the_offset():
 def test_an_estimate_too_large_is_refused_with_its_size():
     endless = qr.Traces(np.broadcast_to(np.float32(0), (10**6, 10**5)), 1)
 
-    with pytest.raises(ValueError, match="4,800.00 GB"):
+    with pytest.raises(ValueError, match=r"4,800\.00 GB"):
         CASES["plain"][0].estimate(endless)
     with pytest.raises(ValueError, match="as dt"):
         LIGHT.estimate(CASES["tags"][1])

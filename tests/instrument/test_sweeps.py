@@ -158,7 +158,7 @@ def test_a_sweep_that_stops_keeps_its_points_and_invents_none(
         measurement.register_parameter(output, setpoints=[x])
     measurement.set_shapes({output.full_name: (5, 7) for output in outputs})
 
-    with pytest.raises(error), measurement.run() as saver:
+    with pytest.raises(error), measurement.run() as saver:  # noqa: PT012
         for value in range(5):
             saver.add_result((x, value), *[(output, output()) for output in outputs])
 

@@ -15,11 +15,9 @@ def mapped(tmp_path):
     return np.load(tmp_path / "codes.npy", mmap_mode="r")
 
 
+TYPES = ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "g", ">i2", ">f4", ">f8"]
 FORMS = {
-    **{
-        t: lambda _, t=t: CODES.astype(t)
-        for t in "i1 u1 i2 u2 i4 u4 i8 u8 f2 f4 g >i2 >f4 >f8".split()
-    },
+    **{t: lambda _, t=t: CODES.astype(t) for t in TYPES},
     "list": lambda _: CODES.tolist(),
     "fortran": lambda _: np.asfortranarray(CODES, "f4"),
     "strided": lambda _: np.repeat(np.repeat(CODES, 2, 0), 3, 1).astype("f4")[::2, ::3],

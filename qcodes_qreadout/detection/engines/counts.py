@@ -79,7 +79,7 @@ class CountEngine(Engine):
 
         def advance(index: NDArray[np.int32], state: Floats, vectors: int, out: Floats) -> None:
             offsets = np.arange(len(index) + 1) * index.shape[1]
-            flat = np.require(index, requirements="CW").ravel()
+            flat = np.require(index, requirements=["C", "W"]).ravel()
             symbols.advance(flat, offsets, table, state, vectors, out, running)
 
         if running or index.shape[1] < LONG:

@@ -87,10 +87,11 @@ def combine(engine: Engine, reports: list[Floats]) -> Likelihoods:
     """Put the chains' reports together, summing over each hypothesis's offsets."""
     first = len(engine.chains[0].members)
     common = reports[0][..., first].copy()
+    logs = np.empty((*common.shape, engine.hypotheses))
     if len(reports) == 1:
-        logs = reports[0][..., :first].copy()
+        for member in range(first):  # NumPy copies short rows slowly.
+            logs[..., member] = reports[0][..., member]
     else:
-        logs = np.empty((*common.shape, engine.hypotheses))
         terms: dict[int, list[Floats]] = {}
         with np.errstate(invalid="ignore", divide="ignore"):
             for chain, report in zip(engine.chains, reports, strict=True):

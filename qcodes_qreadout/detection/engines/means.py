@@ -18,7 +18,7 @@ Rates = Mapping[tuple[int, int], Quantity]
 
 def sample_edges(first: int, last: int, dt: float) -> Floats:
     """Return the edges in s of the samples from `first` up to `last`."""
-    return np.arange(first, last + 1) * dt
+    return np.arange(first, last + 1, dtype=np.float64) * dt
 
 
 def _mean(quantity: Level, edges: Floats) -> NDArray[Any]:

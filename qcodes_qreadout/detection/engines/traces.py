@@ -93,7 +93,7 @@ class TraceEngine(Engine):
         levels = means.means(signal.levels, edges).T.astype(complex if self._iq else float)
         innovations = means.whitened(levels, noise, first - lead)
         kicks = noise.kick * means.rounded(np.pad(levels[:, :-1], ((0, 0), (1, 0))), noise)
-        pairs, classes = _emission_classes(signal, np.isfinite(transitions).any(axis=0))
+        pairs, classes = _emission_classes(signal, transitions.max(axis=0) > -np.inf)
         centres = np.stack([innovations[j] + (kicks[j] - kicks[i]) for i, j in pairs], axis=1)
         variances = means.innovation_variances(signal, noise, first, last, self.dt)
         return gaussian.make_tables(
@@ -115,7 +115,8 @@ def _emission_classes(
     """
     levels, powers, kick = signal.levels, noise_powers(signal), (signal.noise or WHITE).kick
     found: dict[tuple[Any, ...], int] = {}
-    pairs, classes = [], np.empty(possible.shape, np.int64)
+    pairs: list[tuple[int, int]] = []
+    classes = np.empty(possible.shape, np.int64)
     for i, j in np.ndindex(possible.shape):
         source = i if kick and possible[i, j] else j
         key = levels[source], levels[j], powers[j]
