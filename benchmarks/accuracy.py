@@ -12,6 +12,7 @@ import qcodes_qreadout as qr
 from qcodes_qreadout.calibration import baselines
 from qcodes_qreadout.calibration.evaluation import mean_error
 from qcodes_qreadout.calibration.intake import Shots
+from qcodes_qreadout.detection.interval import binomial
 
 ION = qr.qubit(qr.Poisson([55_800, 442]), t1=1.168)
 ION_TIME, ION_BIN = 420e-6, 10e-6
@@ -55,16 +56,16 @@ def count_threshold(time):
     return ((missed + poisson.cdf(counts, bright * time)) / 2).min()
 
 
-def stopped_ion(stop_error, shots=500_000, batches=24):
-    """Return the counted error and the mean time of the ion's sequential test."""
-    wrong, time, rng = [], [], np.random.default_rng(4)
+def stopped_ion(stop_errors, shots=500_000, batches=40):
+    """Yield the counted error and the mean time of the ion's sequential test, for each setting."""
+    totals, rng = np.zeros((len(stop_errors), 2)), np.random.default_rng(4)
     for batch in range(batches):
         counts = qr.simulate(ION.hypotheses[batch % 2], shots, ION_TIME, ION_BIN, rng)
-        result = ION.decide(counts, stop_error=stop_error)
-        wrong.append(int((result.decision != batch % 2).sum()))
-        time.append(float(result.stop_time.mean()))
-    error, half = sum(wrong) / (shots * batches), 1.96 * np.sqrt(sum(wrong)) / (shots * batches)
-    return (error, error - half, error + half), np.mean(time)
+        for total, stop_error in zip(totals, stop_errors, strict=True):
+            result = ION.decide(counts, stop_error)
+            total += (result.decision != batch % 2).mean(), result.stop_time.mean()
+    for error, time in totals / batches:
+        yield binomial(error, shots * batches), time
 
 
 def plot():
@@ -99,10 +100,13 @@ def main():
     thresholds = [count_threshold(bins * ION_BIN) for bins in range(1, 43)]
     compare("trapped ion", "count threshold", [thresholds[-1]] * 3, 1.37e-4)
     compare("trapped ion", "at best window", [min(thresholds)] * 3)
-    error, time = stopped_ion(stop_error=1e-4)
+    settings = 6e-5, 8.5e-5, 1e-4
+    stopped = dict(zip(settings, stopped_ion(settings), strict=True))
+    error, time = stopped[8.5e-5]
     compare("trapped ion", "stopped early", error, 1.0e-4)
-    verdict = "met" if time <= 145e-6 else "MISSED"
-    print(f"Stopped early, the ion takes {time * 1e6:.0f} us on average; at most 145: {verdict}")
+    print(f"Its mean time is at most 145 us: {'met' if time <= 145e-6 else 'MISSED'}")
+    for setting, (error, time) in stopped.items():
+        print(f"    stop_error {setting:<8g} error {error}, mean time {time * 1e6:.1f} us")
     plot()
 
 

@@ -24,7 +24,7 @@ def sweep(experiment, prepare, outputs):
     """Return the run's data, and the resident memory in MB at each point."""
     point, process, memory = Parameter("point", set_cmd=None), psutil.Process(), np.ones(POINTS)
     measurement = Measurement(experiment)
-    measurement.write_period = 0.5
+    measurement.write_period = 1e6
     measurement.register_parameter(point)
     for output in outputs:
         measurement.register_parameter(output, setpoints=[point])
@@ -33,6 +33,10 @@ def sweep(experiment, prepare, outputs):
         for index in range(POINTS):
             prepare(index)
             saver.add_result((point, index), *[(output, output()) for output in outputs])
+            # Python's sqlite3 keeps the last statement of each size, with its data, up to 128 of
+            # them. Flushing at a fixed count keeps that out of the figure.
+            if index % 200 == 199:
+                saver.flush_data_to_database()
             memory[index] = process.memory_info().rss / 1e6
     return saver.dataset.to_xarray_dataset(), memory
 

@@ -17,7 +17,7 @@ try:
     from distributed.client import FutureCancelledError
 except ImportError as error:
     raise ImportError(
-        "--scheduler needs Dask. Install it with: pip install qcodes-qreadout[cluster]"
+        "--scheduler needs the extra qcodes-qreadout[cluster]. Add it with: pip install distributed"
     ) from error
 
 _CONNECT_SECONDS = 10

@@ -13,7 +13,7 @@ try:
     import ptufile
 except ImportError as error:
     raise ImportError(
-        "PTU files need ptufile. Install it with: pip install qcodes-qreadout[ptu]"
+        "PTU files need the extra qcodes-qreadout[ptu]. Add it with: pip install ptufile"
     ) from error
 
 _PIECE = 1 << 20
