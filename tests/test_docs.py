@@ -1,10 +1,15 @@
 """Every Python example in the manual runs, page by page, in an empty folder."""
 
+import inspect
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+import qcodes_qreadout as qr
+import qcodes_qreadout_drivers
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,3 +38,22 @@ def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
 
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_tests_that_the_theory_page_names_exist():
+    named = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "theory.md").read_text(encoding="utf-8"))
+    sources = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("*.py"))
+
+    assert len(named) > 15
+    assert [name for name in named if f"def {name}(" not in sources] == []
+
+
+def test_the_reference_has_every_public_name_with_its_true_signature():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    public = [*qr.__all__, *qcodes_qreadout_drivers.__all__]
+    assert [name for name in public if not re.search(rf"`{name}\b", page)] == []
+
+    for name, documented in re.findall(r"^\| `(\w[\w.]*)(\(.*?\))`", page, re.MULTILINE):
+        parameters = inspect.signature(attrgetter(name)(qr)).parameters.values()
+        bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+        assert documented == str(inspect.Signature(bare)), name
