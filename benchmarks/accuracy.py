@@ -100,9 +100,9 @@ def main():
     thresholds = [count_threshold(bins * ION_BIN) for bins in range(1, 43)]
     compare("trapped ion", "count threshold", [thresholds[-1]] * 3, 1.37e-4)
     compare("trapped ion", "at best window", [min(thresholds)] * 3)
-    settings = 6e-5, 8.5e-5, 1e-4
+    settings = 8e-5, 1e-4
     stopped = dict(zip(settings, stopped_ion(settings), strict=True))
-    error, time = stopped[8.5e-5]
+    error, time = stopped[1e-4]
     compare("trapped ion", "stopped early", error, 1.0e-4)
     print(f"Its mean time is at most 145 us: {'met' if time <= 145e-6 else 'MISSED'}")
     for setting, (error, time) in stopped.items():

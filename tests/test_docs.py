@@ -54,6 +54,8 @@ def test_the_reference_has_every_public_name_with_its_true_signature():
     assert [name for name in public if not re.search(rf"`{name}\b", page)] == []
 
     for name, documented in re.findall(r"^\| `(\w[\w.]*)(\(.*?\))`", page, re.MULTILINE):
-        parameters = inspect.signature(attrgetter(name)(qr)).parameters.values()
+        found = attrgetter(name)(qr)
+        found = found.__init__ if found is qr.OptimalReadout else found  # Its metaclass hides it.
+        parameters = inspect.signature(found).parameters.values()
         bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
         assert documented == str(inspect.Signature(bare)), name

@@ -1,5 +1,8 @@
 """Classic netCDF, which is not HDF5."""
 
+import gc
+import traceback
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +30,17 @@ def open_netcdf3(path: Path) -> Archive:
 
 
 def _open(path: Path) -> xr.Dataset:
-    return xr.open_dataset(path, engine="scipy", decode_cf=False, create_default_indexes=False)
+    try:
+        return xr.open_dataset(path, engine="scipy", decode_cf=False, create_default_indexes=False)
+    except Exception as error:
+        # SciPy leaves a damaged file open and mapped, and complains once that is collected.
+        with warnings.catch_warnings(action="ignore"):
+            cause: BaseException | None = error
+            while cause is not None:
+                traceback.clear_frames(cause.__traceback__)
+                cause = cause.__context__
+            gc.collect()
+        raise
 
 
 def _fetch(path: Path, name: str, box: Box) -> NDArray[Any]:
