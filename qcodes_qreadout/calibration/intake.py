@@ -187,7 +187,7 @@ def tame(groups: list[NDArray[Any]], photons: bool) -> int:
 
 
 def clipped_share(given: list[Batch], front_end: FrontEnd) -> float:
-    """Return the share of samples that pile up at the signal's extremes."""
+    """Return the share of samples that pile up at the signal's extremes, or on one code."""
     parts = []
     for batch in given:
         records = batch.records
@@ -201,7 +201,9 @@ def clipped_share(given: list[Batch], front_end: FrontEnd) -> float:
     share = 0.0
     for quadrature in (samples.real, samples.imag)[: 1 + np.iscomplexobj(samples)]:
         counts = np.unique(quadrature, return_counts=True)[1]
-        for edge, inner in (counts[:2], counts[::-1][:2]) if len(counts) > 1 else ():
-            if edge > 4 + inner + 3 * math.sqrt(inner):  # Noise thins out towards its extremes.
-                share += edge / len(quadrature)
+        # Noise thins out towards its extremes, and favours no one value over both neighbours.
+        neighbours = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
+        factors = np.pad(np.full(max(0, len(counts) - 2), 20), 1, constant_values=1)[: len(counts)]
+        piled = counts > 4 + factors * neighbours + 3 * np.sqrt(neighbours)
+        share += counts[piled].sum() / len(quadrature) if len(counts) > 1 else 0
     return min(share, 1.0) if share > _CLIPPED else 0.0

@@ -84,8 +84,9 @@ class Learner:
             )
         if share := intake.clipped_share(self._batches, self.working):
             self.doubts.append(
-                f"The signal is clipped: {share:.1%} of the samples sit at its extremes. The noise"
-                " is then not Gaussian and the LLRs cannot be trusted. Widen the input range."
+                f"The signal is clipped or stuck: {share:.1%} of the samples pile up on single"
+                " values. The noise is then not Gaussian, and the LLRs cannot be trusted. Check"
+                " the digitizer's input range."
             )
 
     def _decimate(self, residuals: NDArray[Any], step: float, dwell: float | None) -> int:

@@ -79,7 +79,7 @@ def predict_error(
     # matter, the two disagree, and the count is the one to believe.
     expected = sampled.value * shots
     slack = 2 * Z95 * math.sqrt(expected) + 3 + (sampled.high - sampled.value) * shots
-    return counted if abs(mistakes - expected) > slack else sampled
+    return counted if abs(mistakes - expected) > slack or expected == 0 else sampled
 
 
 def _mistakes(

@@ -205,6 +205,7 @@ def leak(values, rng):
     ("truth", "change", "message"),
     [
         (REAL, lambda v, rng: np.clip(v, -1.5, 2.5), "clipped"),
+        (REAL, lambda v, rng: v * (v.mean() > 0.5), "stuck"),
         (REAL, spoil, "far from all others"),
         (REAL, spoil, "1 shots of '0' hold a NaN"),
         (REAL, leak, "fits badly"),
