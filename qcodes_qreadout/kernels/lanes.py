@@ -35,7 +35,7 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, numba_type, DOUBLES)
 
 
-_LANES = _LanesType()
+LANES_TYPE = _LanesType()
 
 
 def primitive(returns: Any, emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,7 +66,7 @@ def _spread(builder: Any, value: Any) -> Any:
 
 def _elementwise(emit: Callable[..., Any]) -> Callable[..., Lanes]:
     """Make a function of lanes. A float argument stands for that float in every lane."""
-    return primitive(_LANES, lambda b, *values: emit(b, *(_spread(b, v) for v in values)))
+    return primitive(LANES_TYPE, lambda b, *values: emit(b, *(_spread(b, v) for v in values)))
 
 
 def _llvm(name: str) -> Callable[..., Lanes]:
@@ -80,13 +80,14 @@ def _llvm(name: str) -> Callable[..., Lanes]:
 
 def _register_operator(function: Any, instruction: str) -> None:
     def typer(left: Any, right: Any) -> Any:
-        return _LANES if _LANES in (left, right) else None
+        return LANES_TYPE if LANES_TYPE in (left, right) else None
 
     def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
         return getattr(builder, instruction)(*(_spread(builder, value) for value in values))
 
     type_callable(function)(lambda _: typer)
-    for operands in ((_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)):
+    lanes, double = LANES_TYPE, types.float64
+    for operands in ((lanes, lanes), (lanes, double), (double, lanes)):
         lower_builtin(function, *operands)(lower)
 
 
@@ -138,5 +139,5 @@ with_exponent_52 = _bitwise("or_", (1023 + 52) << 52)
 # reference counts; they point only into a kernel's arguments, which outlive the call.
 doubles_at = primitive(_DOUBLE_POINTER, lambda b, at: b.inttoptr(at, ir.DoubleType().as_pointer()))
 moved = primitive(_DOUBLE_POINTER, lambda b, pointer, doubles: b.gep(pointer, [doubles]))
-load = primitive(_LANES, lambda b, pointer, slot: b.load(_slot(b, pointer, slot), align=8))
+load = primitive(LANES_TYPE, lambda b, pointer, slot: b.load(_slot(b, pointer, slot), align=8))
 store = primitive(types.void, _store)

@@ -9,16 +9,19 @@ from qcodes_qreadout.kernels import recursion, wide
 from qcodes_qreadout.kernels.compiling import helper, integer, kernel
 from qcodes_qreadout.kernels.lanes import (
     LANES,
+    Lanes,
     Pointer,
     any_negative,
     doubles_at,
+    fma,
     if_less,
     load,
     moved,
     splat,
+    store,
 )
-from qcodes_qreadout.kernels.recursion import BUDGET, Steps
-from qcodes_qreadout.kernels.tiles import Floats, aligned, start_of, transpose, words_at
+from qcodes_qreadout.kernels.recursion import BUDGET, Steps, Work
+from qcodes_qreadout.kernels.tiles import Floats, aligned, columns, start_of, transpose, words_at
 
 Integers = NDArray[np.int64]
 
@@ -47,7 +50,7 @@ def make_table(log_matrices: Floats, typical: slice | Integers) -> SymbolTable:
     rows = np.zeros((2, len(bits), -(-(entries + 2) // LANES) * LANES))
     rows[0, :, :entries], rows[1, :, :entries] = np.exp2(bits), bits
     rows[:, :, -2], rows[:, :, -1] = cost, top[:, 0]
-    block = int(np.clip(0.85 * BUDGET / (cost[typical].mean() + 1), 1, 64))
+    block = int(np.clip(0.7 * BUDGET / (cost[typical].mean() + 1), 1, 64))
     return SymbolTable(rows, states, block)
 
 
@@ -84,6 +87,32 @@ def _look_up(addresses: int, count: int, shift: int, width: int, weights: Pointe
         for column in range(0, width, LANES):
             slots = moved(weights, (k * width + column) * LANES)
             transpose(words_at(addresses + 64 * k), shift + 8 * column, slots)
+
+
+@helper
+def _two_states(addresses: int, count: int, out: Pointer) -> tuple[Lanes, Lanes]:
+    """Do what `_many_states` does in one pass. A row of the table is then a single tile."""
+    a, b, c, d = splat(1.0), splat(0.0), splat(0.0), splat(1.0)
+    spent, common = splat(0.0), splat(0.0)
+    for k in range(count):
+        p, q, r, s, _, _, cost, factor = columns(words_at(addresses + 64 * k), 0)
+        a, b, c, d = fma(a, p, b * r), fma(a, q, b * s), fma(c, p, d * r), fma(c, q, d * s)
+        spent, common = spent + cost, common + factor
+    for entry, value in enumerate((a, b, c, d)):
+        store(out, entry, value)
+    return spent, common
+
+
+@helper
+def _many_states(addresses: int, count: int, steps: Steps, work: Work) -> tuple[Lanes, Lanes]:
+    """Write the block's product to `work.matrix`. Returns its cost, and the log2 of its factor."""
+    _look_up(addresses, count, integer(0), steps.width, steps.weights)
+    spent, common = splat(0.0), splat(0.0)
+    for k in range(1, count + 1):
+        spent = spent + load(steps.weights, k * steps.width - 2)
+        common = common + load(steps.weights, k * steps.width - 1)
+    recursion.multiply_out(work, steps, count)
+    return spent, common
 
 
 @kernel
@@ -126,15 +155,12 @@ def _advance(
 
             left = splat(-1.0)  # Negative in the lanes that have yet to take this block.
             if not running:
-                _look_up(addresses, count, integer(0), width, weights)
-                spent, common = splat(0.0), splat(0.0)
-                for k in range(1, count + 1):
-                    spent = spent + load(weights, k * width - 2)
-                    common = common + load(weights, k * width - 1)
+                if states == 2:
+                    spent, common = _two_states(addresses, count, work.matrix)
+                else:
+                    spent, common = _many_states(addresses, count, steps, work)
                 left = if_less(spent, BUDGET, 1.0, -1.0)
-                if any_negative(0.0 - left):
-                    recursion.multiply_out(work, steps, count)
-                    recursion.take_product(work, 0.0 - left, common)
+                recursion.take_product(work, 0.0 - left, common)
             if any_negative(left):
                 _look_up(addresses, count, table.strides[0], width, weights)
                 for k in range(count):

@@ -14,6 +14,7 @@ from qcodes_qreadout.kernels.lanes import (
     DOUBLES,
     INDEX,
     LANES,
+    LANES_TYPE,
     Pointer,
     doubles_at,
     primitive,
@@ -57,34 +58,40 @@ def rows_of(values: NDArray[Any]) -> tuple[int, ...]:
     return values.ctypes.data, values.strides[0], *values.shape, width, values.itemsize // width
 
 
+def _emit_columns(builder: Any, addresses: Any, offset: Any, element: Any) -> list[Any]:
+    """Write the IR that reads eight numbers from each of eight rows, and returns them as lanes."""
+    addresses, rows = builder.bitcast(addresses, ir.IntType(64).as_pointer()), []
+    for lane in range(LANES):
+        start = builder.add(builder.load(builder.gep(addresses, [INDEX(lane)])), offset)
+        pointer = builder.inttoptr(start, ir.VectorType(element, LANES).as_pointer())
+        row = builder.load(pointer, align=1)
+        if isinstance(element, ir.IntType):
+            row = builder.sitofp(row, ir.VectorType(ir.FloatType(), LANES))
+        rows.append(row)
+    for step in (1, 2, 4):  # Swap the off-diagonal blocks of each size.
+        low = [k + LANES - step if k & step else k for k in range(LANES)]
+        high = [k + step for k in low]
+        for i in (i for i in range(LANES) if not i & step):
+            pair = rows[i], rows[i + step]
+            rows[i], rows[i + step] = (shuffle(builder, *pair, p) for p in (low, high))
+    return [row if row.type == DOUBLES else builder.fpext(row, DOUBLES) for row in rows]
+
+
 def _transposer(element: Any) -> Callable[..., None]:
-    """Make `f(addresses, offset, out)`: eight numbers from each of eight rows become slots."""
-    row_type = ir.VectorType(element, LANES)
-    word = ir.IntType(64)
+    """Make `f(addresses, offset, out)`, which stores those lanes in slots."""
 
     def emit(builder: Any, addresses: Any, offset: Any, out: Any) -> None:
-        addresses = builder.bitcast(addresses, word.as_pointer())
-        rows = []
-        for lane in range(LANES):
-            start = builder.add(builder.load(builder.gep(addresses, [INDEX(lane)])), offset)
-            row = builder.load(builder.inttoptr(start, row_type.as_pointer()), align=1)
-            if isinstance(element, ir.IntType):
-                row = builder.sitofp(row, ir.VectorType(ir.FloatType(), LANES))
-            rows.append(row)
-        for step in (1, 2, 4):  # Swap the off-diagonal blocks of each size.
-            low = [k + LANES - step if k & step else k for k in range(LANES)]
-            high = [k + step for k in low]
-            for i in (i for i in range(LANES) if not i & step):
-                pair = rows[i], rows[i + step]
-                rows[i], rows[i + step] = (shuffle(builder, *pair, p) for p in (low, high))
         slots = builder.bitcast(out, DOUBLES.as_pointer())
-        for k, column in enumerate(rows):
-            doubles = column if column.type == DOUBLES else builder.fpext(column, DOUBLES)
-            builder.store(doubles, builder.gep(slots, [INDEX(k)]), align=8)
+        for k, column in enumerate(_emit_columns(builder, addresses, offset, element)):
+            builder.store(column, builder.gep(slots, [INDEX(k)]), align=8)
 
     return primitive(types.void, emit)
 
 
+columns = primitive(
+    types.UniTuple(LANES_TYPE, LANES),
+    lambda b, at, offset: cgutils.pack_array(b, _emit_columns(b, at, offset, ir.DoubleType())),
+)
 transpose = _transposer(ir.DoubleType())
 _transpose_float32 = _transposer(ir.FloatType())
 _transpose_int16 = _transposer(ir.IntType(16))
@@ -149,37 +156,37 @@ def load_samples(rows: Rows, shot: int, first: int, count: int, out: int, stagin
         out: Address of the slots.
         staging: Address of `STAGING` spare slots.
     """
-    addresses, width, columns = words_at(staging), rows.width, count * rows.parts
+    addresses, width, numbers = words_at(staging), rows.width, count * rows.parts
     for lane in range(LANES):
         row = rows.address + min(shot + lane, rows.shots - 1) * rows.stride
         addresses[lane] = row + first * rows.parts * width
-    tiles = columns // LANES
+    tiles = numbers // LANES
     _load_tiles(addresses, width, tiles, out)
     for lane in range(LANES):  # Processors do not foresee eight short runs at once.
-        for byte in range(columns * width, 2 * columns * width, 64):
+        for byte in range(numbers * width, 2 * numbers * width, 64):
             _prefetch(addresses[lane] + byte + 63)
-    if columns % LANES:  # Copy the ragged end, so as never to read past the array.
+    if numbers % LANES:  # Copy the ragged end, so as never to read past the array.
         for lane in range(LANES):
             copy = staging + 64 * (1 + lane)
             source, target = _bytes_at(addresses[lane] + tiles * LANES * width), _bytes_at(copy)
             store(doubles_at(copy), integer(0), 0.0)
-            for byte in range(columns % LANES * width):
+            for byte in range(numbers % LANES * width):
                 target[byte] = source[byte]
             addresses[lane] = copy
         _load_tiles(addresses, width, integer(1), out + tiles * LANES * 64)
 
 
 @inlined
-def gather(source: Pointer, stride: int, rows: int, columns: int, slots: Pointer) -> None:
+def gather(source: Pointer, stride: int, rows: int, numbers: int, slots: Pointer) -> None:
     """Fill one slot for each column from up to eight rows of doubles; the last row repeats."""
     for lane in range(LANES):
-        for column in range(columns):
+        for column in range(numbers):
             slots[column * LANES + lane] = source[min(lane, rows - 1) * stride + column]
 
 
 @inlined
-def scatter(slots: Pointer, target: Pointer, stride: int, rows: int, columns: int) -> None:
+def scatter(slots: Pointer, target: Pointer, stride: int, rows: int, numbers: int) -> None:
     """Write one slot to each column of up to eight rows of doubles."""
     for lane in range(rows):
-        for column in range(columns):
+        for column in range(numbers):
             target[lane * stride + column] = slots[column * LANES + lane]
