@@ -22,6 +22,7 @@ from qcodes_qreadout.model import Hypothesis
 from qcodes_qreadout.model.curve import at
 from qcodes_qreadout.model.signals import state_values
 from qcodes_qreadout.records import Counts, Records, TimeTags, Traces
+from qcodes_qreadout.records.timing import first_sample_from
 
 LEAST_SHOTS = 10
 _GLANCE = 1e6  # Samples from which the decimation and the starting values are chosen.
@@ -248,6 +249,11 @@ class Learner:
         model = select(form, shots, first, described, self.tick)
         diagnosis.check_several_states(model)
         return (model if self.like else _by_ascending_level(model)), shots
+
+    def window_start(self) -> float:
+        """Return the model's time zero, in s from the trigger."""
+        start = (self.front_end.window or (0.0,))[0]
+        return start if self._tags else first_sample_from(start, self.raw.dt) * self.raw.dt
 
     def bank(self, model: Model) -> Bank:
         """Return the bank for raw records."""

@@ -1,7 +1,7 @@
 """What a calibration found."""
 
 import textwrap
-from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,9 +14,8 @@ from qcodes_qreadout.calibration.learning import Learner
 from qcodes_qreadout.calibration.scoring import Scores
 from qcodes_qreadout.calibration.selection import Model
 from qcodes_qreadout.detection.bank import Bank
-from qcodes_qreadout.detection.front_end import FrontEnd, window_samples
+from qcodes_qreadout.detection.front_end import FrontEnd
 from qcodes_qreadout.detection.interval import Z95, Interval
-from qcodes_qreadout.records import TimeTags
 
 if TYPE_CHECKING:
     from qcodes_qreadout.plots.calibration import Figure
@@ -34,7 +33,7 @@ class Calibration:
 
     def __init__(self, learner: Learner, model: Model, scores: Scores) -> None:
         self.bank: Bank = learner.bank(model)
-        """The bank, fitted to all of the shots."""
+        """The learnt bank, for raw records."""
         self.parameters: dict[str, Interval] = model.parameters
         """The fitted numbers by name, in SI units, with 95 % intervals."""
         self.errors: dict[str, Interval] = scores.errors()
@@ -47,17 +46,15 @@ class Calibration:
         """Reasons to doubt the result. Each was also issued as a warning."""
         self._scores, self._fitted = scores, model.problem.shots
         self._form, self._theta = model.problem.form, model.fit.theta
-        self._working, self._raw = learner.working, learner.raw[:0]
-        self._raw = replace(
-            self._raw, values=np.empty(self._raw.values.shape, self._raw.values.dtype)
+        self._start, raw = learner.window_start(), learner.raw
+        self._on_raw_samples = partial(
+            on_raw_samples,
+            front_end=learner.working,
+            dt=raw.dt,
+            samples=raw.values.shape[1],
+            pairs=raw.values.dtype.kind == "c",
+            photons=learner.photons,
         )
-        self._tags = isinstance(next(iter(learner.given.values())), TimeTags)
-        self._start = (
-            window_samples(self._working, self._raw.dt, self._raw.values.shape[1]).start
-            * self._raw.dt
-        )
-        if self._tags:
-            self._start = (learner.front_end.window or (0.0,))[0]
 
     def linear_filter(self, first: str | None = None, second: str | None = None) -> LinearFilter:
         """Return the best linear weights and threshold, for a hardware integrator.
@@ -77,11 +74,7 @@ class Calibration:
         rule = baselines.tune_linear(
             *baselines.pair(self._scores.shots, *map(outcomes.index, names))
         )
-        values = self._raw.values
-        pairs = values.dtype.kind == "c"
-        return on_raw_samples(
-            rule, self._working, self._raw.dt, values.shape[1], pairs, self._form.photons
-        )
+        return self._on_raw_samples(rule)
 
     def plot(self) -> "Figure":
         """Draw mean traces, LLRs, error against duration, and claimed against observed error."""
