@@ -72,10 +72,10 @@ class _Simulator(VirtualSource):
 
     def _choose(self) -> NDArray[np.int64]:
         """Return each shot's hypothesis, and note its outcome in `truth`."""
-        outcome_of, log_weights, _ = detector_of(self._bank).pooling
-        weights = self._shares[outcome_of] * np.exp(log_weights)
+        pooling = detector_of(self._bank).pooling
+        weights = pooling.by_hypothesis(self._shares)
         chosen = self._rng.choice(len(weights), self.shots(), p=weights / weights.sum())
-        self.truth = outcome_of[chosen]
+        self.truth = pooling.outcome_of[chosen]
         return chosen
 
     def _add_time(self, name: str, label: str, value: float) -> Parameter[float, _Simulator]:

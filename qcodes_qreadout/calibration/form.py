@@ -206,8 +206,7 @@ class Form:
 
     def hypothesis_shares(self, theta: Theta) -> Floats:
         """Return the same for hypotheses, shape (labels, hypotheses)."""
-        outcome_of, log_weights, _ = self.detector.pooling
-        return np.asarray(self.outcome_shares(theta)[:, outcome_of] * np.exp(log_weights))
+        return self.detector.pooling.by_hypothesis(self.outcome_shares(theta))
 
 
 def free_skeleton(names: Sequence[str], photons: bool) -> tuple[Hypothesis, ...]:

@@ -104,7 +104,6 @@ def simulated(
 def predict(bank: Bank, model: Model, shots: Shots, rng: np.random.Generator) -> Scores:
     """Score every method on shots drawn from the bank, where there are no labels to go by."""
     bank = replace(bank, front_end=None, dt=None)
-    outcome_of, log_weights, log_priors = detector_of(bank).pooling
-    shares = np.eye(len(log_priors))[:, outcome_of] * np.exp(log_weights)
+    shares = detector_of(bank).pooling.by_hypothesis(np.eye(len(bank.outcomes)))
     drawn = simulated(bank, shares, shots, rng)
     return _score(drawn, drawn.folds(2), [bank, bank], model)

@@ -36,6 +36,10 @@ class Pooling(NamedTuple):
     log_weights: Floats  # (hypotheses,): each one's share of its outcome.
     log_priors: Floats  # (outcomes,)
 
+    def by_hypothesis(self, shares: Floats) -> Floats:
+        """Spread shares of shape (..., outcomes) over each outcome's hypotheses, by prior."""
+        return np.asarray(shares[..., self.outcome_of] * np.exp(self.log_weights))
+
 
 class Detector:
     """What a `Bank` knows, and the engines that it has made so far."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qcodes_qreadout.model.curve import as_list
-from qcodes_qreadout.records import checks
+from qcodes_qreadout.records import Records, TimeTags, checks
 from qcodes_qreadout.records.timing import first_sample_from, samples_before
 
 
@@ -94,3 +94,11 @@ def window_times(front_end: FrontEnd, duration: float) -> tuple[float, float]:
             " Shorten the window or record for longer."
         )
     return start, min(stop, duration)
+
+
+def window_span(front_end: FrontEnd, records: Records) -> tuple[float, float]:
+    """Return when the part of these records that is used starts and ends, in s from the trigger."""
+    if isinstance(records, TimeTags):
+        return window_times(front_end, records.duration)
+    window = window_samples(front_end, records.dt, records.values.shape[1])
+    return window.start * records.dt, window.stop * records.dt

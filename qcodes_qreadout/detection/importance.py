@@ -23,7 +23,7 @@ from qcodes_qreadout.detection.threads import run_all
 from qcodes_qreadout.model.curve import Curve, Level, at, scaled
 from qcodes_qreadout.model.hypothesis import Hypothesis
 from qcodes_qreadout.model.noise import WHITE
-from qcodes_qreadout.model.signals import Gaussian, Poisson, noise_powers, state_values
+from qcodes_qreadout.model.signals import Gaussian, Poisson, as_iq, noise_powers, state_values
 from qcodes_qreadout.model.simulation import draw_samples, simulate
 from qcodes_qreadout.records.timing import samples_before
 
@@ -112,7 +112,7 @@ class _Sampler:
         believed = () if truths is detector.hypotheses else detector.hypotheses
         models = [*truths, *proposals, *believed]
         if detector.iq:
-            models = [_in_two_quadratures(model) for model in models]
+            models = [replace(model, signal=as_iq(model.signal)) for model in models]
         self._models = [replace(model, name=str(k)) for k, model in enumerate(models)]
         self._own = len(truths)
         self._believed = slice(-self._own, None) if believed else slice(self._own)
@@ -157,12 +157,6 @@ class _Sampler:
         total = densities @ mixture
         errors = (densities[:, : self._own] * wrong) @ detector.priors / total
         return errors, mixture * ((errors**2 / total) @ densities)
-
-
-def _in_two_quadratures(model: Hypothesis) -> Hypothesis:
-    assert isinstance(model.signal, Gaussian)
-    levels = tuple(scaled(level, 1 + 0j) for level in model.signal.levels)
-    return replace(model, signal=replace(model.signal, levels=levels))
 
 
 def sampled_error(

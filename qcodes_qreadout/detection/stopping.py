@@ -8,7 +8,7 @@ from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.detection.engines.filtering import Filter, combine
 from qcodes_qreadout.detection.engines.tags import TagEngine
 from qcodes_qreadout.detection.feeds import open_feed
-from qcodes_qreadout.detection.front_end import window_samples, window_times
+from qcodes_qreadout.detection.front_end import window_span
 from qcodes_qreadout.detection.threads import run_all
 from qcodes_qreadout.kernels import decisions as kernels
 from qcodes_qreadout.records import Records, TimeTags, checks
@@ -35,13 +35,11 @@ def decide_early(detector: Detector, records: Records, error: float) -> Decision
     if not len(records):
         return result._replace(stop_time=stop_time)
     engine, front_end = detector.engine(records), detector.front_end
+    start, end = window_span(front_end, records)
     if isinstance(records, TimeTags):
         assert isinstance(engine, TagEngine)
-        start, end = window_times(front_end, records.duration)
         step, dt = engine.check_interval, 0.0
     else:
-        window = window_samples(front_end, records.dt, records.values.shape[1])
-        start, end = window.start * records.dt, window.stop * records.dt
         step, dt = front_end.decimate, front_end.decimate * records.dt
 
     def work(shots: slice) -> None:

@@ -11,7 +11,7 @@ from qcodes_qreadout.detection.front_end import baseline_samples, window_samples
 from qcodes_qreadout.model.curve import at, scaled
 from qcodes_qreadout.model.hypothesis import Hypothesis
 from qcodes_qreadout.model.noise import WHITE
-from qcodes_qreadout.model.signals import Gaussian, noise_powers
+from qcodes_qreadout.model.signals import Gaussian, as_iq, noise_powers
 from qcodes_qreadout.model.simulation import draw_samples, simulate
 from qcodes_qreadout.records import Counts, TimeTags, Traces
 
@@ -55,7 +55,7 @@ def _traces(
     hold = front_end.decimate if noise.dt else 1
     # Mixing a real signal down doubles the power of its white noise.
     share = 0.5 if front_end.frequency and hold == 1 else 1.0
-    levels = [scaled(level, 1 + 0j) for level in signal.levels] if detector.iq else signal.levels
+    levels = (as_iq(signal) if detector.iq else signal).levels
     powers = signal.noise_power if share == 1 else [scaled(p, share) for p in noise_powers(signal)]
     drawn = replace(hypothesis, signal=Gaussian(levels, powers, signal.noise))
     length = samples - window.start

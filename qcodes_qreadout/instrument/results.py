@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from qcodes_qreadout.detection.bank import Bank, decide_checked, detector_of
 from qcodes_qreadout.detection.decisions import Decisions, as_dataset
-from qcodes_qreadout.detection.front_end import window_samples, window_times
+from qcodes_qreadout.detection.front_end import window_span
 from qcodes_qreadout.detection.notices import warn_of_invalid
 from qcodes_qreadout.detection.populations import best_shares, outcome_likelihoods
 from qcodes_qreadout.instrument.outputs import Acquisition
-from qcodes_qreadout.records import TimeTags
 
 Floats = NDArray[np.float64]
 
@@ -68,14 +67,10 @@ class Results:
 
     def stop_time(self) -> Floats:
         """Return when each shot's decision was made, in s from the trigger."""
-        decisions, records = self._decisions, self._records
+        decisions = self._decisions
         if decisions.stop_time is not None:
             return decisions.stop_time.copy()
-        front_end = detector_of(self._bank).front_end
-        if isinstance(records, TimeTags):
-            end = window_times(front_end, records.duration)[1]
-        else:
-            end = window_samples(front_end, records.dt, records.values.shape[1]).stop * records.dt
+        end = window_span(detector_of(self._bank).front_end, self._records)[1]
         return np.where(decisions.decision >= 0, end, np.nan)
 
     def valid_shots(self) -> int:

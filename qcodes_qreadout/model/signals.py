@@ -1,12 +1,12 @@
 """What each hidden state sends to the detector."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from qcodes_qreadout.model.curve import Curve, Level, Quantity, as_list, as_quantity
+from qcodes_qreadout.model.curve import Curve, Level, Quantity, as_list, as_quantity, scaled
 from qcodes_qreadout.model.noise import NoiseModel
 from qcodes_qreadout.records import checks
 
@@ -115,3 +115,9 @@ def is_iq(signal: Signal) -> bool:
             return True
         parts += [offset for offset, _ in signal.noise.offsets]
     return any(np.iscomplexobj(part) for part in parts)
+
+
+def as_iq(signal: Signal) -> Gaussian:
+    """Return a Gaussian signal with complex levels, so that it is drawn in two quadratures."""
+    assert isinstance(signal, Gaussian)
+    return replace(signal, levels=tuple(scaled(level, 1 + 0j) for level in signal.levels))

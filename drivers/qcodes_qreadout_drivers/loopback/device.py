@@ -124,7 +124,7 @@ class Device:
 
     def _choose(self, shots: int) -> NDArray[np.int64]:
         pooling = self._detector.pooling
-        chances = self._shares[pooling.outcome_of] * np.exp(pooling.log_weights)
+        chances = pooling.by_hypothesis(self._shares)
         return self._rng.choice(len(chances), shots, p=chances / chances.sum())
 
     def _volts(self, shots: int, samples: int, dt: float) -> NDArray[Any]:
