@@ -53,6 +53,21 @@ def calibrate(
         seed: One seed gives one result.
         models: The names of the models that may be used; by default all. `"plain"` always may.
     """
+    return _announced(calibrate_quietly(shots, front_end, like, seed, models))
+
+
+def calibrate_quietly(
+    shots: Mapping[str, Records],
+    front_end: FrontEnd | None = None,
+    like: Bank | None = None,
+    seed: int = 0,
+    models: Iterable[str] | None = None,
+    rates_matter: bool = True,
+) -> Calibration:
+    """Do as `calibrate` does, but leave it to the caller to issue the result's `warnings`.
+
+    Unless `rates_matter`, it is no reason for doubt that few jumps were seen.
+    """
     given = by_name(shots)
     if like is not None:
         outcomes = detector_of(like).outcomes
@@ -93,11 +108,11 @@ def calibrate(
                     intake.doubts.append(diagnosis.about_the_floor(scores, physical))
         flawless = not scores.errors()["optimal"].value
         intake.doubts += diagnosis.about_the_samples(prepared, intake.clipped, chosen.models)
-        intake.doubts += diagnosis.about_the_fit(finished.fit, flawless)
+        intake.doubts += diagnosis.about_the_fit(finished.fit, flawless, rates_matter)
         rng = np.random.default_rng(seed)
         intake.doubts += diagnosis.about_the_model(fullest.fit, rng, intake.allowed, flawless)
         intake.doubts += diagnosis.about_the_scores(scores)
-    return _announced(Calibration(intake, finished, scores, choice), intake, asked)
+    return _with_memory(Calibration(intake, finished, scores, choice), intake, asked)
 
 
 def _refitted_by_folds(finished: Finished, shots: Shots) -> HeldOut:
@@ -165,7 +180,7 @@ def fit(
         intake.doubts += diagnosis.about_the_fit(finished.fit, False)
         intake.doubts += diagnosis.about_the_model(finished.fit, rng, intake.allowed, False)
     choice = Choice(chosen.models, candidates, chosen.models)
-    return _announced(Calibration(intake, finished, scores, choice), intake, asked)
+    return _announced(_with_memory(Calibration(intake, finished, scores, choice), intake, asked))
 
 
 def _intake(
@@ -182,8 +197,12 @@ def _intake(
     return Intake(given, front_end or inherited, like, seed, allowed)
 
 
-def _announced(calibration: Calibration, intake: Intake, given: FrontEnd) -> Calibration:
+def _with_memory(calibration: Calibration, intake: Intake, given: FrontEnd) -> Calibration:
     calibration.bank = remembering(calibration.bank, intake.given.values(), given)
+    return calibration
+
+
+def _announced(calibration: Calibration) -> Calibration:
     for doubt in calibration.warnings:
         warn(doubt)
     return calibration

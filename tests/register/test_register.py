@@ -317,3 +317,15 @@ def test_frames_that_are_not_alike_are_doubted(atoms):
 
     with pytest.warns(UserWarning, match="q0.* differ.* from frame to frame.*np.newaxis"):
         qr.calibrate_register(rows_as_frames, atoms[1][:1000])
+
+
+def test_a_tone_that_never_jumps_is_no_reason_for_doubt():
+    rng, times = np.random.default_rng(0), 2e-9 * np.arange(100)
+    states = rng.integers(0, 2, (600, 1))
+    wave = (0.5 - states) * np.exp(2j * np.pi * 25e6 * times)
+    records = qr.Traces(wave + rng.normal(size=(600, 100, 2)) @ [1, 1j], 2e-9)
+    alone = {str(state): records[states[:, 0] == state] for state in (0, 1)}
+
+    with pytest.warns(UserWarning, match="Few jumps"):
+        qr.calibrate(alone, qr.FrontEnd(frequency=25e6, decimate=5), models=[])
+    assert qr.calibrate_register(records, states, models=[]).warnings == ()

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.arrays import Floats, Mask
 from qcodes_qreadout._util.warnings import warn
-from qcodes_qreadout.calibration.api import calibrate
+from qcodes_qreadout.calibration.api import calibrate_quietly
 from qcodes_qreadout.calibration.choosing.models import allowed_models
 from qcodes_qreadout.calibration.register import footprints
 from qcodes_qreadout.calibration.register.patterns import (
@@ -84,9 +84,9 @@ def calibrate_register(
             learnt = _from_frames(records, states, places, names, rng)
         else:
             assert states is not None
-            learnt = _from_traces(
-                records, states, places, names, rng, partial(calibrate, seed=seed, models=allowed)
-            )
+            # A register reports no rates, so it does not matter how well they are known.
+            calibrate = partial(calibrate_quietly, seed=seed, models=allowed, rates_matter=False)
+            learnt = _from_traces(records, states, places, names, rng, calibrate)
     for doubt in learnt.doubts:
         warn(doubt)
     return RegisterCalibration(learnt, names, labelled=states is not None)

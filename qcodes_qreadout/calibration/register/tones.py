@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -40,15 +39,12 @@ def learn_tones(
     for qubit, name in enumerate(names):
         own = mixer.as_traces(parted[qubit])
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # Issued later, with the qubit's name.
-                found = calibrate({"0": own[~states[:, qubit]], "1": own[states[:, qubit]]})
+            found = calibrate({"0": own[~states[:, qubit]], "1": own[states[:, qubit]]})
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         banks.append(found.bank)
         errors.append(found.errors["optimal"])
-        # A register reports no rates, so it does not matter how well they are known.
-        doubts += [f"{name}: {doubt}" for doubt in found.warnings if "Few jumps" not in doubt]
+        doubts += [f"{name}: {doubt}" for doubt in found.warnings]
     model = Tones(mixer, others, tuple(banks))
     return Learnt(model, model.score(records), errors, doubts)
 

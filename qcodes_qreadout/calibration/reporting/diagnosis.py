@@ -91,13 +91,18 @@ def occupations(fit: Fit) -> tuple[Floats, Floats]:
     return times, jumps
 
 
-def about_the_fit(fit: Fit, flawless: bool) -> Iterator[str]:
+def about_the_fit(fit: Fit, flawless: bool, rates_matter: bool = True) -> Iterator[str]:
     """Yield doubts about the fitted numbers. `flawless` says that no held-out shot erred."""
     form, names = fit.form, fit.form.level_names()
     if not fit.converged:
         yield "The fit did not converge: its likelihood was still rising when it had to stop."
     times, leaving = occupations(fit)
-    if form.rates and form.scales.samples > 1 and (jumps := leaving.sum()) < _FEW_JUMPS:
+    if (
+        rates_matter
+        and form.rates
+        and form.scales.samples > 1
+        and (jumps := leaving.sum()) < _FEW_JUMPS
+    ):
         yield (
             f"Few jumps were seen (about {jumps:.0f}), so the rates are little more than upper"
             " bounds. Take more or longer shots if they matter." + _AVERAGED * flawless
