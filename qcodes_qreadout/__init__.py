@@ -82,7 +82,7 @@ _MODULE_OF = {
     "fixed_point": "export.fixed.api",
     "plot_shot": "plots.shot",
     "read": "files.reading",
-    "together": "instrument.together",
+    "together": "instrument.outputs.together",
 }
 
 if TYPE_CHECKING:
@@ -95,10 +95,10 @@ if TYPE_CHECKING:
     from qcodes_qreadout.files.formats.runs import bank_from_run
     from qcodes_qreadout.files.reading import read
     from qcodes_qreadout.instrument.bluesky import BlueskyDetector
+    from qcodes_qreadout.instrument.outputs.together import together
     from qcodes_qreadout.instrument.readout import OptimalReadout
     from qcodes_qreadout.instrument.register_readout import RegisterReadout
     from qcodes_qreadout.instrument.source import RecordSource
-    from qcodes_qreadout.instrument.together import together
     from qcodes_qreadout.plots.shot import plot_shot
 else:
 

@@ -22,6 +22,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of_mismatch(message: str, prefix: str = "", switch: str = "check=False") -> None:
+    """Issue a `MismatchWarning`. `prefix` says whose shots they are, and `switch` turns it off."""
+    warn(f"{prefix}{message} To silence this, use {switch}.", MismatchWarning)
+
+
 def warn_of_invalid(valid: NDArray[np.bool_]) -> None:
     """Warn once if any of `valid`, shape (shots,), is false."""
     if not valid.all():

@@ -6,8 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar, Unpack
 
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
+from qcodes.parameters import Parameter
+from qcodes.validators import Bool
 
-from qcodes_qreadout.instrument.outputs import Acquisition, Definition, Output, Setpoints
+from qcodes_qreadout.instrument.outputs.acquisition import Acquisition
+from qcodes_qreadout.instrument.outputs.axes import Setpoints
+from qcodes_qreadout.instrument.outputs.output import Definition, Output
 from qcodes_qreadout.instrument.source import (
     RecordSource,
     check_open,
@@ -16,6 +20,7 @@ from qcodes_qreadout.instrument.source import (
     shot_axis,
     stated,
 )
+from qcodes_qreadout.instrument.watching import MismatchWarner, Report
 from qcodes_qreadout.records import Records
 
 ResultsT = TypeVar("ResultsT")
@@ -46,13 +51,18 @@ class BaseReadout(Instrument, Generic[ResultsT]):
         self._unsubscribe: Callable[[], None] = lambda: None
         self._results: dict[int, ResultsT] = {}  # Of one acquisition at most, by its serial.
         self._shot = shot_axis(self, lambda: self.source)
+        self._warner = MismatchWarner(name)
+        self.check_fit: Parameter[bool, Any] = self.add_parameter(
+            "check_fit", label="Warn of a mismatch", vals=Bool(), set_cmd=None, initial_value=True
+        )
+        """Whether to issue a `MismatchWarning`, once for each cause, if the shots do not fit."""
 
-    def _analyse(self, records: Records) -> ResultsT | None:
+    def _analyse(self, records: Records, report: Report | None) -> ResultsT | None:
         """Return what outputs read from a batch, or None if nothing can decide it yet.
 
         This is called as each batch arrives, whoever acquired it, and again only after None or
         `_analyse_again`. The result must hold on to the settings of that moment, and should
-        compute only what it is asked for.
+        compute only what it is asked for. It checks the batch's fit only if there is a `report`.
         """
         raise NotImplementedError
 
@@ -123,7 +133,9 @@ class BaseReadout(Instrument, Generic[ResultsT]):
         results = self._results.get(acquisition.serial)
         if results is None:
             acquisition.check()
-            results = self._analyse(acquisition.records)
+            self._warner.next_batch()
+            report = self._warner.report if self.check_fit.get() else None
+            results = self._analyse(acquisition.records, report)
             self._results = {} if results is None else {acquisition.serial: results}
         return results
 
@@ -135,6 +147,10 @@ class BaseReadout(Instrument, Generic[ResultsT]):
             return None
         latest = source.last_acquisition
         return None if latest is None else self._results_of(latest)
+
+    def _forget_mismatches(self) -> None:
+        """Warn afresh, since what decides the shots has been replaced."""
+        self._warner = MismatchWarner(self.name)
 
     def _analyse_again(self) -> None:
         """Have the latest batch decided again, under the settings that hold now."""

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from qcodes.parameters import ParameterBase
 
-from qcodes_qreadout.instrument.outputs import Output
-from qcodes_qreadout.instrument.runs import Run
-from qcodes_qreadout.instrument.together import leader_and_views
+from qcodes_qreadout.instrument.outputs.output import Output
+from qcodes_qreadout.instrument.outputs.runs import Run
+from qcodes_qreadout.instrument.outputs.together import leader_and_views
 
 _JSON_TYPES = {"b": "boolean", "i": "integer", "u": "integer", "f": "number", "U": "string"}
 

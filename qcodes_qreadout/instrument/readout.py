@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
@@ -18,10 +16,11 @@ from qcodes_qreadout.detection.detector import PRECISIONS, is_single
 from qcodes_qreadout.detection.running.final_state import check_states_correspond
 from qcodes_qreadout.detection.running.stopping import checked_stop_error
 from qcodes_qreadout.instrument.base_readout import BaseReadout
-from qcodes_qreadout.instrument.outputs import Output
+from qcodes_qreadout.instrument.outputs.output import Output
+from qcodes_qreadout.instrument.per_outcome import OutcomeOutputs
 from qcodes_qreadout.instrument.results import Results
 from qcodes_qreadout.instrument.source import RecordSource, check_open
-from qcodes_qreadout.instrument.watching import Complaints, Follower
+from qcodes_qreadout.instrument.watching import Follower, Report
 from qcodes_qreadout.records import Records
 from qcodes_qreadout.records.front_end import FrontEnd
 
@@ -29,13 +28,6 @@ if TYPE_CHECKING:
     from qcodes_qreadout.calibration.report import Calibration
 
 _DEFAULT_OUTCOMES = "0", "1"
-
-# What each outcome has: the start of its name, its label, its value, and whether it is per shot.
-_OUTPUTS_OF_AN_OUTCOME = [
-    ("llr", "Log-likelihood ratio of", Results.llr, True),
-    ("population", "Population of", Results.decided_share, False),
-    ("corrected_population", "Corrected population of", Results.corrected_share, False),
-]
 
 
 def _given_front_end(bank: Bank) -> FrontEnd | None:
@@ -61,7 +53,8 @@ class OptimalReadout(BaseReadout[Results]):
     Reading an output acquires a new batch. To record several from the same shots, pass them
     through `together`. Besides the attributes below, each outcome has `llr_<outcome>` for each
     shot; `population_<outcome>`, the share of valid shots decided so; and
-    `corrected_population_<outcome>`, from `Bank.populations`.
+    `corrected_population_<outcome>`, from `Bank.populations`. The setting `check_fit` says whether
+    shots that do not fit the bank give a `MismatchWarning`.
 
     Args:
         name: The instrument's name.
@@ -78,8 +71,7 @@ class OptimalReadout(BaseReadout[Results]):
     ) -> None:
         self._bank = None if bank is None else as_bank(bank)
         super().__init__(name, source, **kwargs)
-        self._outcomes: tuple[str, ...] = ()
-        self._by_outcome: dict[tuple[str, str], Output] = {}  # All that were made, also earlier.
+        self._per_outcome = OutcomeOutputs(self)
 
         self.stop_error: Parameter[float | None, OptimalReadout] = self.add_parameter(
             "stop_error", label="Error at which a shot stops", vals=_StopError(), set_cmd=None
@@ -92,11 +84,6 @@ class OptimalReadout(BaseReadout[Results]):
         """Either "double", or "single" for faster decisions, as in `Bank.decide`."""
         self.precision.set("double")
         self._follower: Follower | None = None
-        self._complaints = Complaints(name)
-        self.check_fit: Parameter[bool, OptimalReadout] = self.add_parameter(
-            "check_fit", label="Warn of a mismatch", vals=Bool(), set_cmd=None, initial_value=True
-        )
-        """Whether to issue a `MismatchWarning`, once for each cause, if the shots do not fit."""
         self.track_drift: Parameter[bool, OptimalReadout] = self.add_parameter(
             "track_drift",
             label="Follow drift",
@@ -146,8 +133,9 @@ class OptimalReadout(BaseReadout[Results]):
         check_open(self)
         self._bank = None if bank is None else as_bank(bank)
         self._follower = None
+        self._forget_mismatches()
         self.drift_offset.set_complex(self._bank is not None and detector_of(self._bank).iq)
-        self._set_outcomes(_DEFAULT_OUTCOMES if self._bank is None else self._bank.outcomes)
+        self._per_outcome.offer(_DEFAULT_OUTCOMES if self._bank is None else self._bank.outcomes)
 
     @property
     def last(self) -> xr.Dataset | None:
@@ -203,13 +191,11 @@ class OptimalReadout(BaseReadout[Results]):
         if not on:
             self._follower = None
 
-    def _analyse(self, records: Records) -> Results | None:
+    def _analyse(self, records: Records, report: Report | None) -> Results | None:
         if self._bank is None:
             return None
         if self.track_drift.get() and not self._follower:
             self._follower = Follower(self._bank)
-        self._complaints.next_batch()
-        report = self._complaints.report if self.check_fit.get() else None
         settings = self.stop_error.get(), is_single(self.precision.get())
         return Results(records, self._bank, *settings, self._follower, report)
 
@@ -239,33 +225,3 @@ class OptimalReadout(BaseReadout[Results]):
             "precision": self.precision.cache.get(get_if_invalid=False),
             "track_drift": bool(self.track_drift.cache.get(get_if_invalid=False)),
         }
-
-    def _set_outcomes(self, outcomes: tuple[str, ...]) -> None:
-        """Have exactly these outcomes' parameters. One that returns is the object that it was."""
-        if outcomes == self._outcomes:
-            return
-        self._outcomes = outcomes
-        for name, _ in self._by_outcome:
-            self.parameters.pop(name, None)
-        for outcome, suffix in zip(outcomes, _suffixes(outcomes), strict=True):
-            for prefix, label, value, per_shot in _OUTPUTS_OF_AN_OUTCOME:
-                name, axes = f"{prefix}_{suffix}", (self._shot,) if per_shot else ()
-                if (name, outcome) not in self._by_outcome:
-                    self._by_outcome[name, outcome] = self._add_output(
-                        name, f"{label} {outcome}", partial(value, outcome=outcome), axes
-                    )
-                self.parameters[name] = self._by_outcome[name, outcome]
-
-
-def _suffixes(outcomes: Sequence[str]) -> list[str]:
-    """Return a part of a parameter's name for each outcome, distinct even without case."""
-    words = {"+": "plus", "-": "minus", "−": "minus", "↑": "up", "↓": "down"}
-    suffixes: list[str] = []
-    for index, outcome in enumerate(outcomes):
-        spelt = "".join(words.get(character, character) for character in outcome)
-        suffix = re.sub(r"[^A-Za-z0-9_]+", "_", spelt).strip("_") or str(index)
-        reserved = [other for other in outcomes if other != outcome and suffix != outcome]
-        while suffix.lower() in {taken.lower() for taken in reserved + suffixes}:
-            suffix += f"_{index}"
-        suffixes.append(suffix)
-    return suffixes

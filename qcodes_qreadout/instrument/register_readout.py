@@ -11,11 +11,8 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 from qcodes.instrument import InstrumentBaseKWArgs
-from qcodes.parameters import Parameter
-from qcodes.validators import Bool
 
 from qcodes_qreadout._util.arrays import Floats, Integers
-from qcodes_qreadout._util.warnings import MismatchWarning, warn
 from qcodes_qreadout.detection.register.register import (
     Decided,
     Register,
@@ -25,8 +22,10 @@ from qcodes_qreadout.detection.register.register import (
     to_document,
 )
 from qcodes_qreadout.instrument.base_readout import BaseReadout
-from qcodes_qreadout.instrument.outputs import Output, Setpoints
+from qcodes_qreadout.instrument.outputs.axes import Setpoints
+from qcodes_qreadout.instrument.outputs.output import Output
 from qcodes_qreadout.instrument.source import RecordSource, check_open
+from qcodes_qreadout.instrument.watching import Report
 from qcodes_qreadout.records import Records
 
 MOST_JOINT = 12
@@ -36,9 +35,7 @@ MOST_JOINT = 12
 class _Results:
     """One batch, with the register that held when it was acquired."""
 
-    def __init__(
-        self, records: Records, register: Register, report: Callable[[dict[str, str]], None] | None
-    ) -> None:
+    def __init__(self, records: Records, register: Register, report: Report | None) -> None:
         self._records, self.register, self._report = records, register, report
 
     @cached_property
@@ -71,7 +68,8 @@ class RegisterReadout(BaseReadout[_Results]):
     """Decides every qubit in every shot that a source delivers.
 
     Reading an output acquires a new batch. To record several from the same shots, pass them
-    through `together`. An axis of qubits counts them in the order of `register.names`.
+    through `together`. An axis of qubits counts them in the order of `register.names`. The setting
+    `check_fit` says whether shots that do not fit the register give a `MismatchWarning`.
 
     Args:
         name: The instrument's name.
@@ -87,12 +85,7 @@ class RegisterReadout(BaseReadout[_Results]):
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         self._register = None if register is None else as_register(register)
-        self._causes: set[str] = set()  # Of the mismatches that were reported.
         super().__init__(name, source, **kwargs)
-        self.check_fit: Parameter[bool, RegisterReadout] = self.add_parameter(
-            "check_fit", label="Warn of a mismatch", vals=Bool(), set_cmd=None, initial_value=True
-        )
-        """Whether shots that do not fit the register give a `MismatchWarning`."""
         # QCoDeS cannot share an axis between two ranks, so the population has its own.
         each = self._shot, self._axis("qubit", "Qubit", int)
         qubits = (self._axis("population_qubit", "Qubit", int),)
@@ -122,7 +115,8 @@ class RegisterReadout(BaseReadout[_Results]):
     @register.setter
     def register(self, register: Register | str | os.PathLike[str] | None) -> None:
         check_open(self)
-        self._register, self._causes = None if register is None else as_register(register), set()
+        self._register = None if register is None else as_register(register)
+        self._forget_mismatches()
 
     @property
     def last(self) -> xr.Dataset | None:
@@ -142,15 +136,7 @@ class RegisterReadout(BaseReadout[_Results]):
 
         return Setpoints(name, values, length, instrument=self, label=label)
 
-    def _report(self, found: dict[str, str]) -> None:
-        """Warn of each cause once, until a batch fits again."""
-        new = [message for cause, message in found.items() if cause not in self._causes]
-        self._causes = self._causes | set(found) if found else set()
-        for message in new:
-            warn(f"{self.name}: {message}", MismatchWarning)
-
-    def _analyse(self, records: Records) -> _Results | None:
-        report = self._report if self.check_fit.get() else None
+    def _analyse(self, records: Records, report: Report | None) -> _Results | None:
         return None if self._register is None else _Results(records, self._register, report)
 
     def _check_output(self, output: Output) -> None:

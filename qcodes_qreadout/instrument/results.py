@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +15,7 @@ from qcodes_qreadout.detection.checking.verdict import Check, examine, mismatch
 from qcodes_qreadout.detection.decisions import Decisions, as_dataset
 from qcodes_qreadout.detection.populations import best_shares, outcome_likelihoods
 from qcodes_qreadout.detection.running.final_state import check_states_correspond, joint_posterior
-from qcodes_qreadout.instrument.watching import Follower
+from qcodes_qreadout.instrument.watching import Follower, Report
 from qcodes_qreadout.records import Records
 from qcodes_qreadout.records.front_end import window_span
 
@@ -25,8 +24,9 @@ class Results:
     """One batch, with the bank and the settings that held when it was acquired.
 
     Args:
+        single: Whether to decide in single precision.
         follower: If given, it takes the batch in now, and moves the bank that decides it.
-        report: If given, the batch's fit is checked, and this gets the mismatch or None.
+        report: If given, the batch's fit is checked, and this gets what was found.
     """
 
     def __init__(
@@ -34,9 +34,9 @@ class Results:
         records: Records,
         bank: Bank,
         stop_error: float | None,
-        single: bool = False,
-        follower: Follower | None = None,
-        report: Callable[[Check | None], None] | None = None,
+        single: bool,
+        follower: Follower | None,
+        report: Report | None,
     ) -> None:
         self._records, self._stop_error, self._report = records, stop_error, report
         self._unmoved = detector_of(bank)
@@ -54,18 +54,23 @@ class Results:
         return self.outcomes.index(outcome)
 
     def _warn_once(self, valid: NDArray[np.bool_], for_populations: bool = False) -> None:
+        """Warn of invalid shots and of a mismatch. Populations get a closer check of their own."""
         first, self._warned = not self._warned, True
         if first:
             warn_of_invalid(valid)
-        if self._report and (first or for_populations) and "_check" not in vars(self):
-            self._report(mismatch(self._unmoved, self._records, self._move, for_populations))
+        fully_checked = "_check" in vars(self)
+        if self._report and (first or for_populations) and not fully_checked:
+            self._tell(mismatch(self._unmoved, self._records, self._move, for_populations))
+
+    def _tell(self, check: Check | None) -> None:
+        if self._report:
+            self._report({} if check is None or check.cause is None else {check.cause: str(check)})
 
     @cached_property
     def _check(self) -> Check:
         self._unmoved.check(self._records)
         check = examine(self._unmoved, self._records, self._move)
-        if self._report:
-            self._report(None if check.ok else check)
+        self._tell(check)
         return check
 
     @cached_property
@@ -81,7 +86,9 @@ class Results:
         likelihoods = outcome_likelihoods(detector_of(self._bank), self._records)
         valid = ~np.isnan(likelihoods[:, 0])
         self._warn_once(valid, for_populations=True)
-        return best_shares(likelihoods[valid])[0] if valid.any() else likelihoods.sum(0) * np.nan
+        if not valid.any():
+            return np.full(len(self.outcomes), np.nan)
+        return best_shares(likelihoods[valid])[0]
 
     @cached_property
     def _final_posterior(self) -> Floats:

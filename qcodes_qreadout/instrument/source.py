@@ -17,14 +17,16 @@ from qcodes.instrument import Instrument
 from qcodes_qreadout._util.checks import whole
 from qcodes_qreadout._version import __version__
 from qcodes_qreadout.filtering.feeds import units
-from qcodes_qreadout.instrument.outputs import Acquisition, Definition, Output, Setpoints, ShotAxis
+from qcodes_qreadout.instrument.outputs.acquisition import Acquisition
+from qcodes_qreadout.instrument.outputs.axes import Setpoints, ShotAxis
+from qcodes_qreadout.instrument.outputs.output import Definition, Output
 from qcodes_qreadout.records import Frames, Records, TimeTags, Traces
 from qcodes_qreadout.signals.laws import Samples
 
 _LOG = logging.getLogger(__name__)
 _SERIALS = itertools.count()
 
-_SQLITE_ROW_BYTES = 10**9
+_SQLITE_ROW_BYTES = 10**9  # SQLite's default limit on a row, which holds one point.
 _BYTES_A_SAMPLE = 32  # A complex value and its two setpoints.
 
 

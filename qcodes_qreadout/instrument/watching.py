@@ -1,12 +1,16 @@
 """What a readout keeps from batch to batch: the drift it follows, and the warnings it has given."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
+from qcodes_qreadout._util.warnings import warn_of_mismatch
 from qcodes_qreadout.detection.bank import Bank, detector_of, moved_by
 from qcodes_qreadout.detection.checking.following import Tracker
 from qcodes_qreadout.detection.checking.portrait import Move
-from qcodes_qreadout.detection.checking.verdict import Check
 from qcodes_qreadout.records import Records
+
+Report = Callable[[dict[str, str]], None]
+"""`MismatchWarner.report`."""
 
 
 class Follower:
@@ -32,22 +36,23 @@ class Follower:
         return self._moved
 
 
-class Complaints:
-    """Warns once of each cause of a mismatch, until a batch is ok again."""
+class MismatchWarner:
+    """Warns once of each cause of a mismatch, until a batch fits again."""
 
     def __init__(self, readout: str) -> None:
-        self._readout, self._said = readout, set[str | None]()
-        self._latest: list[bool] = []  # Whether each look at the latest batch found it ok.
+        self._readout, self._said = readout, set[str]()
+        self._fits: list[bool] = []  # The verdict of each check of the latest batch.
 
     def next_batch(self) -> None:
         """Begin on another batch."""
-        if self._latest and all(self._latest):
+        if self._fits and all(self._fits):
             self._said.clear()
-        self._latest = []
+        self._fits = []
 
-    def report(self, mismatch: Check | None) -> None:
-        """Take in what a look at the latest batch has found."""
-        self._latest.append(mismatch is None)
-        if mismatch is not None and mismatch.cause not in self._said:
-            self._said.add(mismatch.cause)
-            mismatch.warn(f"{self._readout}: ", f"{self._readout}.check_fit(False)")
+    def report(self, mismatches: dict[str, str]) -> None:
+        """Take in what a check of the latest batch has found: a message for each cause."""
+        self._fits.append(not mismatches)
+        for cause, message in mismatches.items():
+            if cause not in self._said:
+                self._said.add(cause)
+                warn_of_mismatch(message, f"{self._readout}: ", f"{self._readout}.check_fit(False)")

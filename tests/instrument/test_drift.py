@@ -56,6 +56,14 @@ def test_each_cause_is_told_once_until_a_batch_is_ok(readout, qubit):
     assert said == [[qr.MismatchWarning] * times for times in (0, 1, 0, 1, 0, 0, 1)]
 
 
+def test_a_new_bank_that_does_not_fit_either_is_warned_of_too(readout, qubit):
+    qubit.gain = 1j
+    for bank in (BANK, BANK.moved(-1)):
+        readout.bank = bank
+        with pytest.warns(qr.MismatchWarning, match=r"phase.*readout\.check_fit\(False\)"):
+            readout.decision()
+
+
 def test_the_outputs_show_a_mismatch_that_is_not_warned_of(readout, qubit):
     readout.check_fit(False)
     qubit.gain, qubit.offset = 1.2 * np.exp(0.5j), 0.5j

@@ -67,7 +67,7 @@ def test_a_sweep_of_a_bell_like_state_exports_its_joint_probabilities(chain, rea
 def test_a_readout_says_a_mismatch_once_until_the_shots_fit_again(chain, readout):
     for _ in range(2):
         chain.brightness(40e3)
-        with pytest.warns(qr.MismatchWarning, match="q0"):
+        with pytest.warns(qr.MismatchWarning, match=r"q0.*readout\.check_fit\(False\)"):
             readout.decision()
         readout.decision()
         chain.brightness(75e3)

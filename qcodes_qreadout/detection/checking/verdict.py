@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Floats
-from qcodes_qreadout._util.warnings import MismatchWarning, warn
+from qcodes_qreadout._util.warnings import warn_of_mismatch
 from qcodes_qreadout.detection.checking import wording
 from qcodes_qreadout.detection.checking.blocks import (
     MOST_RAW,
@@ -61,7 +61,7 @@ class Check:
     def warn(self, prefix: str = "", switch: str = "check=False") -> None:
         """Issue a `MismatchWarning` unless it is ok."""
         if not self.ok:
-            warn(f"{prefix}{self._text} To silence this, use {switch}.", MismatchWarning)
+            warn_of_mismatch(self._text, prefix, switch)
 
 
 class Examination:

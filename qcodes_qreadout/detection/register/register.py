@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 from qcodes_qreadout._util import checks, documents
 from qcodes_qreadout._util.arrays import Floats, Integers
 from qcodes_qreadout._util.threads import run_all
-from qcodes_qreadout._util.warnings import MismatchWarning, warn, warn_of_invalid
+from qcodes_qreadout._util.warnings import warn_of_invalid, warn_of_mismatch
 from qcodes_qreadout.detection import storage
 from qcodes_qreadout.detection.register.levels import SUMS, Levels, moments
 from qcodes_qreadout.detection.register.model import Model, parts, plain
@@ -75,7 +75,7 @@ class Register:
         """
         decided = decide_batch(self, records)
         for message in mismatches(self, decided).values() if check else ():
-            warn(message, MismatchWarning)
+            warn_of_mismatch(message)
         return decided.dataset(self.names)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -2,7 +2,8 @@
 
 from qcodes.parameters import DelegateParameter, ParameterBase
 
-from qcodes_qreadout.instrument.outputs import Output, Setpoints, ShotAxis
+from qcodes_qreadout.instrument.outputs.axes import Setpoints, ShotAxis
+from qcodes_qreadout.instrument.outputs.output import Output
 
 
 def together(*parameters: ParameterBase, shot_axis: str | None = None) -> tuple[ParameterBase, ...]:
@@ -36,7 +37,8 @@ def leader_and_views(
     first = outputs[0]
     leader = first.stand_in(axes=axes[first]) if first in axes else first
     views = {output: output.stand_in(None, leader, axes.get(output)) for output in outputs[1:]}
-    return tuple(leader if p is first else views[p] if isinstance(p, Output) else p for p in given)
+    swapped = {first: leader, **views}
+    return tuple(swapped[p] if isinstance(p, Output) else p for p in given)
 
 
 def _undelegated(parameter: ParameterBase) -> ParameterBase:

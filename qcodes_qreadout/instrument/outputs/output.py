@@ -9,51 +9,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any
 from weakref import WeakSet
 
 import numpy as np
 from qcodes.parameters import Parameter, ParameterBase, ParameterWithSetpoints
-from qcodes.validators import Arrays, ComplexNumbers
+from qcodes.validators import ComplexNumbers
 
 from qcodes_qreadout._util.warnings import warn
-from qcodes_qreadout.instrument.runs import recorded_by_starting_run, saving_run
-from qcodes_qreadout.records import Records
-
-if TYPE_CHECKING:
-    from threading import RLock
-
-    from numpy.typing import NDArray
+from qcodes_qreadout.instrument.outputs.acquisition import Acquisition, Source
+from qcodes_qreadout.instrument.outputs.axes import AnnouncedShape, Setpoints
+from qcodes_qreadout.instrument.outputs.runs import recorded_by_starting_run, saving_run
 
 _NEVER = -1  # In place of an acquisition's serial number.
 _FOR_TWO_DATASETS = (
     "To put an output into two datasets, pass output.named(...) to together for the second."
 )
-
-
-class Acquisition(NamedTuple):
-    """One batch, and a number that is higher than any earlier batch's in this process."""
-
-    serial: int
-    records: Records
-    refusal: str | None = None  # Why nothing may be made of the batch.
-
-    def check(self) -> None:
-        """Raise if the batch is not what its source announced."""
-        if self.refusal:
-            raise ValueError(self.refusal)
-
-
-class Source(Protocol):
-    """What outputs need of a `RecordSource`."""
-
-    last_acquisition: Acquisition | None
-    acquisition_lock: RLock
-
-    @property
-    def full_name(self) -> str: ...
-
-    def acquire(self) -> Records: ...
 
 
 @dataclass(frozen=True)
@@ -70,38 +41,6 @@ class Definition:
     def output(self, name: str, **kwargs: Any) -> Output:
         """Return a parameter with this definition. The keywords are those of `Output`."""
         return (ArrayOutput if self.axes else Output)(name, self, **kwargs)
-
-
-class _AnnouncedShape(Arrays):
-    """Validates arrays whose shape a source may not know before it acquires."""
-
-    def __init__(self, lengths: Sequence[Callable[[], Any]]) -> None:
-        super().__init__(shape=lengths, valid_types=(np.integer, np.floating, np.complexfloating))
-
-    @property
-    def shape(self) -> tuple[int, ...] | None:
-        shape = super().shape
-        return None if shape is None or None in shape else shape
-
-
-class Setpoints(Parameter):
-    """One axis of outputs, as it is in the latest batch. Reading it never acquires."""
-
-    def __init__(
-        self,
-        name: str,
-        values: Callable[[], NDArray[Any]],
-        length: Callable[[], int | None],
-        **kwargs: Any,
-    ) -> None:
-        self.length = length
-        """Returns the length that the next acquisition will give, if it is known."""
-        vals = _AnnouncedShape([length])
-        super().__init__(name, get_cmd=values, vals=vals, snapshot_value=False, **kwargs)
-
-
-class ShotAxis(Setpoints):
-    """The axis that counts a batch's shots."""
 
 
 class Output(Parameter):
@@ -292,7 +231,7 @@ class ArrayOutput(Output, ParameterWithSetpoints):
     """An array for each acquisition."""
 
     def __init__(self, name: str, definition: Definition, **kwargs: Any) -> None:
-        vals = _AnnouncedShape([axis.length for axis in definition.axes])
+        vals = AnnouncedShape([axis.length for axis in definition.axes])
         super().__init__(name, definition, vals=vals, setpoints=definition.axes, **kwargs)
 
     def validate(self, value: Any) -> None:
