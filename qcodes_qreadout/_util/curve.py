@@ -143,6 +143,8 @@ class Integral:
         """Return when the integral of a rate reaches `totals`; infinity if it never does."""
         piece = np.searchsorted(self._totals, totals, "right") - 1
         rest, rate = totals - self._totals[piece], self._values[piece]
-        speed = rate + np.sqrt(np.maximum(rate**2 + 2 * self._slopes[piece] * rest, 0))
-        lapse = np.divide(2 * rest, speed, out=np.where(rest > 0, np.inf, 0.0), where=speed > 0)
+        # This root of rate * t + slope * t² / 2 = rest also holds where the slope is zero.
+        both_rates = rate + np.sqrt(np.maximum(rate**2 + 2 * self._slopes[piece] * rest, 0))
+        never = np.where(rest > 0, np.inf, 0.0)
+        lapse = np.divide(2 * rest, both_rates, out=never, where=both_rates > 0)
         return np.asarray(self._times[piece] + lapse)

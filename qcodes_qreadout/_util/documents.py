@@ -68,7 +68,10 @@ def items(entry: Any, what: str) -> list[Any]:
 
 
 def parsed(entry: Any, depth: int = 3) -> Any:
-    """Return a number, a Curve, or lists of them. Anything else stays as it is."""
+    """Return a number, a Curve, or lists of them. Anything else stays as it is.
+
+    Lists are followed `depth` deep: no field has more, and a damaged file may have thousands.
+    """
     if isinstance(entry, list) and depth:
         return [parsed(item, depth - 1) for item in entry]
     if not isinstance(entry, dict) or not entry.keys() & {"iq", "times", "values"}:

@@ -22,7 +22,10 @@ _ARITHMETIC = np.add, np.subtract, np.multiply, np.divide, np.power
 def _image(interval: "Interval", function: Callable[[Any], Any]) -> "Interval":
     """Return the interval of a function that is monotonic on each side of zero."""
     value, low, high = interval
-    ends = [low or 0.0, high or (-0.0 if low else 0.0), *([-0.0, 0.0] if low < 0 < high else [])]
+    # A zero carries the sign of the side that it is reached from, so that 1 / x has the right one.
+    ends = [low or 0.0, high or (-0.0 if low else 0.0)]
+    if low < 0 < high:
+        ends += [-0.0, 0.0]
     with np.errstate(all="ignore"):
         mapped = function(np.array([value, *ends], float))
     return Interval(float(mapped[0]), float(mapped[1:].min()), float(mapped[1:].max()))

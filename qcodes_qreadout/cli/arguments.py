@@ -5,26 +5,15 @@ import math
 import re
 import sys
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
+from qcodes_qreadout._util.units import rate_exponent, shifted, split_quantity, time_exponent
 from qcodes_qreadout._version import __version__
-from qcodes_qreadout.files.options import KINDS, ROLES
-from qcodes_qreadout.files.timing.units import rate_exponent, shifted, split_quantity, time_exponent
+from qcodes_qreadout.files.options import KINDS, ROLES, Options
 
-READING = (
-    "dt",
-    "channel",
-    "samples",
-    "duration",
-    "kind",
-    "sync",
-    "run",
-    "decimal",
-    "axes",
-    "header",
-    "tick",
-)
+READING = tuple(f.name for f in fields(Options) if f.init and not f.kw_only)
 """The flags that are arguments of `read`."""
 
 
@@ -49,17 +38,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _quantity(text: str, exponent_of: Callable[[str], int | None], examples: str) -> float:
-    number, unit = split_quantity(text) or ("", "?")
-    exponent = exponent_of(unit) if unit or not number else 0
-    if exponent is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is not {examples}")
-    return shifted(number, exponent)
+    """Return a number with an optional unit, in SI units."""
+    if quantity := split_quantity(text):
+        number, unit = quantity
+        if (exponent := exponent_of(unit) if unit else 0) is not None:
+            return shifted(number, exponent)
+    raise argparse.ArgumentTypeError(f"{text!r} is not {examples}")
 
 
 def _time(text: str) -> float:
-    return (
-        math.inf if text == "inf" else _quantity(text, time_exponent, "a time such as 2e-9 or 2ns")
-    )
+    if text == "inf":
+        return math.inf
+    return _quantity(text, time_exponent, "a time such as 2e-9 or 2ns")
 
 
 def _frequency(text: str) -> float:

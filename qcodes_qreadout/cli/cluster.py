@@ -108,13 +108,14 @@ def _gather(client: Client, job: Job, paths: list[str]) -> Iterator[Piece]:
         for item in items:
             waiting.append(item)
             if len(waiting) > room:  # Workers may have joined.
-                room = 8 + 3 * sum(client.nthreads().values())
+                room = 8 + 3 * sum(client.nthreads().values())  # A few tasks for each thread.
             while len(waiting) > room:
                 yield waiting.popleft()
         while waiting:
             yield waiting.popleft()
 
     def submitted() -> Iterator[tuple[int, Any, int, str]]:
+        """Yield for each piece: its file, its (future) decisions, the file's shots and summary."""
         for index, future in enumerate(ahead(submit(_Worker(job, path)) for path in paths)):
             opened: _Opened = future.result()
             for note in opened.notes:

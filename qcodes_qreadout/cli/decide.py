@@ -8,7 +8,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from qcodes_qreadout._util.warnings import warn
-from qcodes_qreadout.cli.inputs import expand, given_options, load_bank, reading_options
+from qcodes_qreadout.cli.inputs import expand, given_flags, load_bank, reading_options
 from qcodes_qreadout.cli.outputs import checked_outputs, save_figure
 from qcodes_qreadout.cli.pieces import Job, Piece, decide_here
 from qcodes_qreadout.cli.tally import Tally
@@ -33,7 +33,7 @@ def run(given: Namespace) -> None:
     tally = Tally(bank.outcomes, sample=image is not None)
     read: dict[int, str] = {}
     with closing(pieces), closing(_watched(pieces, files, tally, read)) as watched:
-        write_results(output, Origin(bank, files, given_options(given), stop_error), watched)
+        write_results(output, Origin(bank, files, given_flags(given), stop_error), watched)
     if tally.invalid:
         warn(
             f"{tally.invalid:,} of {tally.shots:,} shots are invalid: they hold a NaN, an infinity"

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from qcodes_qreadout.cli.inputs import load_bank, reading_options
+from qcodes_qreadout.cli.inputs import given_flags, load_bank, reading_options
 from qcodes_qreadout.detection.bank import detector_of
 from qcodes_qreadout.detection.prediction.simulator import Simulator
 from qcodes_qreadout.export.fixed.api import fixed_point
@@ -10,7 +10,8 @@ from qcodes_qreadout.files.reading import load, summary
 from qcodes_qreadout.records import Counts, Traces
 
 _OPTIONS = "scale", "offset", "input_bits", "fraction_bits", "stop_error", "at", "decimate"
-_COMPARED, _PLAYED = 4_000_000, 100_000  # Samples: for the comparison, and for the test bench.
+_COMPARED = 4_000_000  # About so many samples are simulated, to compare the filter with the bank.
+_PLAYED = 100_000  # About so many go into the test bench, which runs far slower.
 
 
 def run(given: Namespace) -> None:
@@ -30,9 +31,11 @@ def run(given: Namespace) -> None:
             )
         dt, samples = records.dt, records.values.shape[1]
     if dt is None or samples is None:
-        missing = " and ".join(["--dt"] * (dt is None) + ["--samples"] * (samples is None))
+        missing = " and ".join(
+            f for f, value in [("--dt", dt), ("--samples", samples)] if value is None
+        )
         raise ValueError(f"The length of a shot is not known. Give {missing}, or a file of shots.")
-    options = {name: getattr(given, name) for name in _OPTIONS if getattr(given, name) is not None}
+    options = given_flags(given, _OPTIONS)
     if given.circuit:
         fixed = fixed_point(given.circuit, dt, samples, **options).reloaded(bank)
     else:
@@ -43,5 +46,6 @@ def run(given: Namespace) -> None:
     comparison = fixed.compare(records)
     played = records[: min(max(_PLAYED // samples, 3), 100)]
     fixed.write(given.output, given.name, played)
-    print(f"{fixed}.", f"On {len(records):,} {'simulated ' * (not given.file)}shots:", sep="\n")
+    shots = "shots" if given.file else "simulated shots"
+    print(f"{fixed}.", f"On {len(records):,} {shots}:", sep="\n")
     print(comparison, f"Wrote {given.output}. Start with {given.name}.md.", sep="\n")

@@ -22,15 +22,15 @@ def expand(patterns: Sequence[str]) -> list[str]:
     return files
 
 
-def given_options(given: Namespace) -> dict[str, Any]:
-    """Return the arguments of `read` that were given as flags."""
-    return {name: getattr(given, name) for name in READING if getattr(given, name) is not None}
+def given_flags(given: Namespace, names: Sequence[str] = READING) -> dict[str, Any]:
+    """Return those of some flags that were given: by default, of the arguments of `read`."""
+    return {name: getattr(given, name) for name in names if getattr(given, name) is not None}
 
 
 def reading_options(given: Namespace, files: Sequence[str], bank: Bank | None) -> Options:
     """Return the options for files that are to suit `bank`."""
     counts = bank is not None and detector_of(bank).photons
-    options = Options(**given_options(given), bank_dt=bank.dt if bank else None, bank_counts=counts)
+    options = Options(**given_flags(given), bank_dt=bank.dt if bank else None, bank_counts=counts)
     if bank is not None and not any(map(_is_database, files)):  # A run may be the bank's alone.
         return replace(options, run=None)
     return options

@@ -10,7 +10,8 @@ from tqdm import tqdm
 
 from qcodes_qreadout.cli.arguments import READING, build_parser
 
-_OPTION = re.compile(rf"(?<= )({'|'.join(READING)})=(?=([.,;]?(?:\s|$))|)")
+_OPTION = re.compile(rf"(?<= )({'|'.join(READING)})=")
+_NO_VALUE = re.compile(r"[.,;]?(\s|$)")  # What follows an option that is only named.
 _AXES = re.compile(r"axes=(\([^)]*\))")
 
 
@@ -54,8 +55,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 1
 
 
+def _as_flag(option: re.Match[str]) -> str:
+    """Turn `dt=` into `--dt`, with a space if a value follows."""
+    return f"--{option[1]}" if _NO_VALUE.match(option.string, option.end()) else f"--{option[1]} "
+
+
 def _say(level: str, message: str) -> None:
     """Print one line, with the arguments of `read` spelt as flags."""
     message = _AXES.sub(lambda found: "axes=" + ",".join(re.findall(r"\w+", found[1])), message)
-    flagged = _OPTION.sub(lambda found: f"--{found[1]}" + " " * (found[2] is None), message)
+    flagged = _OPTION.sub(_as_flag, message)
     tqdm.write(f"qreadout: {level}: {' '.join(flagged.split())}", file=sys.stderr)

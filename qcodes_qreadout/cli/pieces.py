@@ -14,8 +14,8 @@ from qcodes_qreadout.files.options import Options
 from qcodes_qreadout.files.reading import open_records, summary
 from qcodes_qreadout.records import Records, TimeTags
 
-PIECE_BYTES = 64 << 20
-_RESULTS = 1 << 19  # Shots times outcomes in one piece.
+PIECE_BYTES = 64 << 20  # The most that is read for one piece.
+_RESULTS = 1 << 19  # The most shots times outcomes in one piece.
 
 
 class Decided(NamedTuple):

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from qcodes_qreadout.detection.decisions import Decisions
+from qcodes_qreadout.files.wording import counted
 
 _SAMPLED = 1 << 19  # About so many LLRs are kept for a figure.
-_NAMED = 12
+_NAMED = 12  # The most outcomes that the summary names.
 
 
 class Tally:
@@ -20,7 +21,8 @@ class Tally:
     """
 
     def __init__(self, outcomes: Sequence[str], sample: bool) -> None:
-        self._outcomes, self._share = outcomes, float(sample)
+        self._outcomes = outcomes
+        self._share = 1.0 if sample else 0.0  # Of the shots that are kept.
         self._random = np.random.default_rng(0)
         self.counts = np.zeros(len(outcomes), np.int64)
         self.decision, self.llr = np.empty(0, np.int64), np.empty((0, len(outcomes)))
@@ -50,4 +52,4 @@ class Tally:
             parts.append(f"{others:,} as others")
         if self.invalid:
             parts.append(f"{self.invalid:,} invalid")
-        return f"Decided {self.shots:,} shot{'s' * (self.shots != 1)}: {', '.join(parts)}"
+        return f"Decided {counted(self.shots, 'shot')}: {', '.join(parts)}"

@@ -29,6 +29,7 @@ def blaming(path: str | os.PathLike[str], doubts: Sequence[str] = ()) -> Iterato
 
 
 def _raised_here(error: Exception) -> bool:
+    """Return whether an error is one of this package's own refusals, and not a library's."""
     trace = error.__traceback__
     while trace and trace.tb_next:
         trace = trace.tb_next

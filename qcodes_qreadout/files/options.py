@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 from qcodes_qreadout._util import checks
+from qcodes_qreadout.files.wording import listing
 
 Channel = int | str
 Note = Callable[[str], None]
@@ -35,6 +36,7 @@ class Options:
     axes: Sequence[str] | None = None
     header: bool | None = None
     tick: float | None = None
+    _: KW_ONLY
     bank_dt: float | None = None
     bank_counts: bool = False
     channels: tuple[Channel, ...] = field(init=False)
@@ -87,13 +89,3 @@ def _checked_axes(given: Any) -> tuple[str, ...]:
     if axes.count("time") > 1 or axes.count("iq") > 1:
         raise ValueError(f"axes may repeat only 'shot' and 'channel', got {given!r:.80}.")
     return tuple(map(str, axes))
-
-
-def listing(names: Sequence[object]) -> str:
-    """Return the first few of some names, for a message."""
-    return ", ".join(f"{name!r:.40}" for name in names[:12]) + (", ..." if len(names) > 12 else "")
-
-
-def plain(name: str) -> str:
-    """Return a name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", name).casefold()

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ Box = tuple[slice, ...]
 
 SMALL = 16 << 20
 """Arrays of up to so many bytes are simply loaded."""
+
+_WORTH_SKIPPING = 1 << 14  # So many unwanted samples of a shot cost more than a read of its own.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,9 +116,15 @@ class Piecewise:
 
     def cut(self, samples: int) -> "Piecewise":
         """Return each row cut into shots of so many samples, without an incomplete last one."""
-        shape, mapped = (len(self) * (self.shape[1] // samples), samples), len(self) == 1
-        fetch = partial(_cut, self, samples)
-        return replace(self, shape=shape, fetch=fetch, mapped=self.mapped and mapped)
+        shape = len(self) * (self.shape[1] // samples), samples
+        mapped = self.mapped and len(self) == 1
+        return replace(self, shape=shape, fetch=partial(_cut, self, samples), mapped=mapped)
+
+    def native(self) -> "Piecewise":
+        """Return the array in this computer's byte order."""
+        if self.dtype.isnative:
+            return self
+        return self.converted(methodcaller("astype", self.dtype.newbyteorder("=")))
 
     def converted(self, convert: Callable[..., NDArray[Any]], *others: "Piecewise") -> "Piecewise":
         """Return `convert(self, *others)`, which must act element by element, and pickle."""
@@ -186,12 +195,14 @@ def _blocks(rows: slice, shape: tuple[int, ...]) -> list[Box]:
     inner, start, boxes = math.prod(shape[1:]), rows.start, list[Box]()
     while start < rows.stop:
         k, within = divmod(start, inner)
-        if count := 0 if within else (rows.stop - start) // inner:
-            boxes.append((slice(k, k + count), *(slice(0, size) for size in shape[1:])))
+        whole = (rows.stop - start) // inner
+        if whole and not within:  # Several whole places along the first axis make one box.
+            boxes.append((slice(k, k + whole), *(slice(0, size) for size in shape[1:])))
+            start = (k + whole) * inner
         else:
             rest = slice(within, min(inner, rows.stop - k * inner))
             boxes += [(slice(k, k + 1), *box) for box in _blocks(rest, shape[1:])]
-        start = (k + max(count, 1)) * inner
+            start = (k + 1) * inner
     return boxes
 
 
@@ -209,7 +220,7 @@ def _cut(whole: Piecewise, samples: int, box: Box) -> NDArray[Any]:
     parts, columns = [], box[1]
     for rows, shots in _blocks(box[0], (len(whole), whole.shape[1] // samples)):
         starts = range(shots.start * samples, shots.stop * samples, samples)
-        if samples - _length(columns) > 1 << 14:  # Skip what is not wanted of long shots.
+        if samples - _length(columns) > _WORTH_SKIPPING:
             wanted = [whole[rows, k + columns.start : k + columns.stop] for k in starts]
             parts.append(np.stack(wanted, axis=1).reshape(-1, _length(columns)))
         else:

@@ -17,10 +17,11 @@ from qcodes_qreadout.files.formats.numpy_files import open_npy, open_npz
 from qcodes_qreadout.files.formats.photon_hdf5 import photon_events
 from qcodes_qreadout.files.layout.recording import Found
 from qcodes_qreadout.files.layout.selecting import read_archive
-from qcodes_qreadout.files.options import Note, Options, listing
-from qcodes_qreadout.files.piecewise import SMALL
+from qcodes_qreadout.files.options import Note, Options
+from qcodes_qreadout.files.piecewise import SMALL, Piecewise
 from qcodes_qreadout.files.text.reader import read_text
 from qcodes_qreadout.files.timing.triggers import into_shots
+from qcodes_qreadout.files.wording import counted, listing
 from qcodes_qreadout.records import Counts, Records, TimeTags
 
 _ARCHIVES = {
@@ -83,8 +84,9 @@ def load(path: str | os.PathLike[str], options: Options) -> Found:
     """Return records whose values are a NumPy array, unless that would take much memory."""
     found = open_records(path, options, warn)
     records = found.records
-    if isinstance(records, TimeTags) or isinstance(values := records.values, np.ndarray):
+    if isinstance(records, TimeTags):
         return found
+    values = records.values
     with blaming(path):
         if values.nbytes <= SMALL:  # A copy, so that the file is free to be replaced.
             values = np.array(values)
@@ -94,7 +96,7 @@ def load(path: str | os.PathLike[str], options: Options) -> Found:
 
 
 def open_records(path: str | os.PathLike[str], options: Options, note: Note) -> Found:
-    """Return records whose samples are still in the file. `note` is told of doubts about it."""
+    """Return time tags, or records whose values are a `Piecewise`. `note` is told of doubts."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file, got {path!r:.80}. Wrap an array in Traces.")
     doubts: list[str] = []
@@ -108,7 +110,8 @@ def open_records(path: str | os.PathLike[str], options: Options, note: Note) -> 
         elif options.kind in ("traces", "frames") or (options.kind == "counts" and not options.dt):
             raise ValueError("It holds time tags. Leave kind= out; dt= bins them into counts.")
         elif options.dt:
-            found = found._replace(records=records.binned(options.dt))
+            counts = Piecewise.of(records.binned(options.dt).values)
+            found = found._replace(records=Counts(counts, options.dt))
     for doubt in dict.fromkeys(doubts):
         note(f"{path}: {doubt}")
     return found
@@ -116,20 +119,18 @@ def open_records(path: str | os.PathLike[str], options: Options, note: Note) -> 
 
 def summary(path: str | os.PathLike[str], found: Found) -> str:
     """Return one line on what was read from a file, and what was not."""
-    records, names, skipped = found
+    records, skipped = found.records, found.skipped
+    names = [repr(name) for name in found.names if name]
     if isinstance(records, TimeTags):
         each = f"{records.duration:.6g} s, {records.times.size:,} time tags"
     else:
         word = "bin" if isinstance(records, Counts) else "sample"
-        word = "IQ " * (records.values.dtype.kind == "c") + word
-        each = f"{_count(records.values.shape[1], word)}, dt = {records.dt:.6g} s"
-    source = f"{' and '.join(map(repr, names))} in {path}" if names else path
+        if records.values.dtype.kind == "c":
+            word = "IQ sample"
+        each = f"{counted(records.values.shape[1], word)}, dt = {records.dt:.6g} s"
+    source = f"{' and '.join(names)} in {path}" if names else path
     rest = f"; skipped {listing(skipped)}" if skipped else ""
-    return f"Read {source}: {_count(len(records), 'shot')} of {each}{rest}"
-
-
-def _count(number: int, word: str) -> str:
-    return f"{number:,} {word}{'s' * (number != 1)}"
+    return f"Read {source}: {counted(len(records), 'shot')} of {each}{rest}"
 
 
 def _open(path: Path, form: marks.Format, options: Options, note: Note) -> Found:

@@ -18,7 +18,7 @@ from qcodes_qreadout.detection.decisions import Decisions
 FORMAT = "qcodes-qreadout decisions"
 VERSION = 1
 
-_CHUNK = 1 << 14  # The most shots in one HDF5 chunk.
+_CHUNK = 1 << 15  # Values in one HDF5 chunk, unless that gives fewer than 256 shots.
 _CELL = 30_000  # A spreadsheet's cell holds 32,767 characters.
 _DATE_OR_TRUTH = re.compile(
     r"(?i)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d.*|true|false"
@@ -85,7 +85,7 @@ def _write_netcdf(path: Path, origin: Origin, pieces: Pieces) -> None:
 
 
 def _create(file: Any, name: str, values: Any) -> None:
-    rows = max(256, min(len(values), 2 * _CHUNK // values[0].size))
+    rows = max(256, min(len(values), _CHUNK // values[0].size))
     dimensions, chunks = ("shot", "outcome")[: values.ndim], (rows, *values.shape[1:])
     variable = file.create_variable(name, dimensions, values.dtype, chunks=chunks)
     if name == "valid":

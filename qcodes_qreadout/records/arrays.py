@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qcodes_qreadout._util.arrays import read_only
 from qcodes_qreadout.records.labels import shots_by_samples
 
-_PIECE = 1 << 20
+_PIECE = 1 << 20  # Values that are checked at a time.
 
 
 def is_dask(values: Any) -> bool:
@@ -82,7 +82,7 @@ def shot_index(key: Any, shots: int) -> slice | NDArray[np.intp]:
     if isinstance(key, tuple):
         raise ValueError(
             "Records are indexed by shot alone, as records[a:b]. To pick a stretch of time,"
-            " use FrontEnd(window=(start, stop))."
+            " use FrontEnd(window=(start, stop)), or make new records from a part of their array."
         )
     if isinstance(key, int | np.integer):
         shot = range(shots)[key]

@@ -10,19 +10,18 @@ import numpy as np
 
 from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.arrays import read_only
-from qcodes_qreadout.records.arrays import shot_index, unwrap
+from qcodes_qreadout.records.arrays import unwrap
 from qcodes_qreadout.records.labels import SHOT, TIME
+from qcodes_qreadout.records.sampled import SampledRecords
 
-_WORDS = [
-    ("shot", SHOT),
-    ("time", TIME),
-    ("time", re.compile(r"(.*_)?(frame|image|exposure)s?")),
-    ("channel", re.compile(r"(.*_)?(x|y|row|col|column|channel|pixel)s?")),
-]
+_FRAME = re.compile(r"(.*_)?(frame|image|exposure)s?")
+_PIXEL = re.compile(
+    r"(.*_)?(x|y|row|col|column|height|width|channel|detector|pixel|qubit|ion|atom|site|roi)s?"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Frames:
+class Frames(SampledRecords):
     """Readings of many pixels, one frame every `dt` seconds, in the detector's own units.
 
     The array is viewed, never copied. A NaN or an infinity in a pixel that is used marks its shot
@@ -34,9 +33,6 @@ class Frames:
             an xarray, axes named `shot` and `time` or `frame` may come anywhere.
         dt: Length of a frame in s.
     """
-
-    values: Any
-    dt: float
 
     def __init__(self, values: Any, dt: float) -> None:
         dt, values = checks.seconds(dt, "dt"), unwrap(_in_order(values), "Frames")
@@ -54,45 +50,35 @@ class Frames:
             values=read_only(values) if isinstance(values, np.ndarray) else values, dt=dt
         )
 
-    @property
-    def duration(self) -> float:
-        """Length of one shot in s."""
-        return float(self.values.shape[1] * self.dt)
 
-    def __len__(self) -> int:
-        return int(self.values.shape[0])
-
-    def __getitem__(self, shots: Any) -> "Frames":
-        if isinstance(shots, tuple):
-            raise ValueError(
-                "Frames are indexed by shot alone, as frames[a:b]. To pick frames or pixels, make"
-                " new Frames from a part of frames.values."
-            )
-        return Frames(self.values[shot_index(shots, len(self))], self.dt)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Frames, (self.values, self.dt)
-
-    def __repr__(self) -> str:
-        return f"Frames(<{self.values.dtype} {self.values.shape}>, dt={self.dt!r})"
+def role_by_name(name: str) -> str:
+    """Return "shot", "time" or "channel" if an axis's name says which it is, and else ""."""
+    for role, pattern in (("shot", SHOT), ("time", TIME), ("time", _FRAME), ("channel", _PIXEL)):
+        if pattern.fullmatch(name.lower()):
+            return role
+    return ""
 
 
-def axis_roles(names: Sequence[str]) -> list[str]:
-    """Return "shot", "time" or "channel" for each axis, from its name or else from its place."""
-    roles = [next((r for r, word in _WORDS if word.fullmatch(name.lower())), "") for name in names]
-    if "shot" in roles:  # What comes before the shots is a sweep, unless it is the frames.
+def completed_roles(known: Sequence[str]) -> list[str]:
+    """Return "shot", "time" or "channel" for each axis. One whose role is "" goes by its place."""
+    roles = list(known)
+    if "shot" in roles:
         first = roles.index("shot")
-        framed = "time" in roles[first:]
-        for k in range(first if roles[-1] != "shot" else 0):
-            roles[k] = "time" if roles[k] == "time" and not framed else "shot"
-    elif roles[:1] == [""] or (roles[:1] == ["time"] and "" not in roles):
+        if {"", "channel"} & set(roles[first:]):  # The pixels follow, so a sweep comes before.
+            for k in range(first):
+                is_frame = roles[k] == "time" and "time" not in roles[first:]
+                roles[k] = "time" if is_frame else "shot"
+    elif roles[:1] == ["time"] and "" not in roles:
         roles[0] = "shot"  # In a plain stack of images, each is a shot.
     elif "" in roles:
         roles[roles.index("")] = "shot"
-    if "time" not in roles and "" in roles[:-1]:
+    # The frames are the first axis left, unless it is the last axis or the only one for pixels.
+    if "time" not in roles and "" in roles[:-1] and roles.count("") + roles.count("channel") > 1:
         roles[roles.index("")] = "time"
     if roles.count("time") > 1:
-        raise ValueError(f"Frames have one axis of time, got {list(names)}. Pick or stack them.")
+        raise ValueError(
+            f"Frames have one axis of time, and the axes are {roles}. Pick one, or stack them."
+        )
     return [role or "channel" for role in roles]
 
 
@@ -100,12 +86,11 @@ def _in_order(values: Any) -> Any:
     """Return an xarray as (shots, frames, *pixels), and anything else as it is."""
     if not hasattr(values, "dims"):
         return values
-    roles = axis_roles([str(dim) for dim in values.dims])
+    roles = completed_roles([role_by_name(str(dim)) for dim in values.dims])
     shots, time = (
         [dim for dim, role in zip(values.dims, roles, strict=True) if role == wanted]
         for wanted in ("shot", "time")
     )
     data = values.transpose(*shots, *time, ...).data
-    return data.reshape(
-        math.prod(data.shape[: len(shots)]), *[1] * (not time), *data.shape[len(shots) :]
-    )
+    data = data.reshape(math.prod(data.shape[: len(shots)]), *data.shape[len(shots) :])
+    return data if time else data[:, np.newaxis]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from qcodes_qreadout._util import checks
-from qcodes_qreadout._util.checks import as_list
 from qcodes_qreadout.records import Records, TimeTags
 from qcodes_qreadout.records.timing import first_sample_from, samples_before
 
@@ -45,7 +44,7 @@ class FrontEnd:
 def _stretch(given: Any, name: str) -> tuple[float, float] | None:
     if given is None:
         return None
-    ends = as_list(given, f"{name}, as (start, stop) in seconds,")
+    ends = checks.as_list(given, f"{name}, as (start, stop) in seconds,")
     if len(ends) != 2:
         raise ValueError(f"{name} must be (start, stop) in seconds, got {given!r:.80}.")
     start = checks.non_negative(ends[0], f"The {name}'s start")

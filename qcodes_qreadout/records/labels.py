@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_qreadout._util.units import time_exponent
 from qcodes_qreadout.records.timing import EDGE
 
 SHOT = re.compile(r"(.*_)?(shot|rep|repetition|repeat|trial|iteration)s?(_?(index|id|number))?")
 TIME = re.compile(r"(?P<prefix>.*_)?(t|time|sample|bin)s?(_?(index|axis))?")
 _IQ = re.compile(r"(.*_)?(iq|quadrature)s?")
 _UNIT_IN_NAME = re.compile(r"(.+?)[ _/(\[]+([munpµμ]?s)[)\]]?")
-_SECOND = re.compile(r"(|m|u|µ|μ|n|p|milli|micro|nano|pico)(?:s|secs?|seconds?)")
-_PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9, "p": 1e-12, "pico": 1e-12}
-_PREFIXES |= dict.fromkeys(["u", "µ", "μ", "micro"], 1e-6)
+_USUAL_UNITS = 1.0, 1e-3, 1e-6, 1e-9, 1e-12  # In s.
 
 
 class _Label(NamedTuple):
@@ -69,11 +68,8 @@ def _axes(given: Any) -> list[list[_Label]]:
 
 
 def _label(name: object, coordinate: Any) -> _Label:
-    name, values, attrs = (
-        str(name).lower(),
-        np.asarray(coordinate),
-        getattr(coordinate, "attrs", {}),
-    )
+    name, values = str(name).lower(), np.asarray(coordinate)
+    attrs = getattr(coordinate, "attrs", {})
     unit = str(attrs.get("units") or attrs.get("unit") or "")
     if found := _UNIT_IN_NAME.fullmatch(name):
         name, unit = found[1], unit or found[2]
@@ -81,8 +77,8 @@ def _label(name: object, coordinate: Any) -> _Label:
         elapsed = values - values[0]
         tick = np.ones((), elapsed.dtype) / np.timedelta64(1, "s")
         return _Label(name, elapsed.astype(np.int64), float(tick))
-    second = _SECOND.fullmatch(unit.strip().lower())
-    return _Label(name, values, _PREFIXES[second[1]] if second else None)
+    exponent = time_exponent(unit)
+    return _Label(name, values, None if exponent is None else 10.0**exponent)
 
 
 def _is_time(axis: list[_Label]) -> bool:
@@ -121,9 +117,11 @@ def _clocks(axis: list[_Label], dt: float) -> list[tuple[NDArray[Any], float]]:
             continue
         if seconds is None and TIME.fullmatch(name):
             # With no unit, they are in the one that fits; or in s, unless they may be indices.
-            fitting = [unit for unit in _PREFIXES.values() if _steps_by(times, unit, dt)]
-            indices = abs(float(times[-1]) - float(times[0])) > 0.999 * (times.size - 1)
-            seconds = fitting[0] if fitting else None if indices else 1.0
+            fitting = [unit for unit in _USUAL_UNITS if _steps_by(times, unit, dt)]
+            if fitting:
+                seconds = fitting[0]
+            elif abs(float(times[-1]) - float(times[0])) <= 0.999 * (times.size - 1):
+                seconds = 1.0
         if seconds is not None:
             clocks.append((times, seconds))
     return clocks

@@ -1,7 +1,7 @@
 """Records on a regular time grid: voltage traces and photon counts."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,36 @@ MAX_COUNT = 10**8
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Traces:
+class SampledRecords:
+    """What traces, counts and frames share: `values` of shape (shots, samples, ...), and `dt` in s.
+
+    A subclass's constructor takes its fields, in their order.
+    """
+
+    values: Any
+    dt: float
+
+    @property
+    def duration(self) -> float:
+        """Length of one shot in s."""
+        return float(self.values.shape[1] * self.dt)
+
+    def __len__(self) -> int:
+        return int(self.values.shape[0])
+
+    def __getitem__(self, shots: Any) -> Self:
+        return replace(self, values=self.values[shot_index(shots, len(self))])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in fields(self)[1:])
+        return f"{type(self).__name__}(<{self.values.dtype} {self.values.shape}>, {settings})"
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Traces(SampledRecords):
     """Sampled signals: `scale * values + offset`, one sample every `dt` seconds.
 
     The array is viewed, never copied, so do not change it while the record is in use. All
@@ -30,8 +59,6 @@ class Traces:
         offset: The signal when `values` is zero. May be complex if `values` is.
     """
 
-    values: Any
-    dt: float
     scale: float
     offset: float | complex
 
@@ -46,29 +73,9 @@ class Traces:
             raise ValueError(f"offset {offset} is complex but values are real. Give a real one.")
         vars(self).update(values=values, dt=dt, scale=scale, offset=offset)
 
-    @property
-    def duration(self) -> float:
-        """Length of one shot in s."""
-        return float(self.values.shape[1] * self.dt)
-
-    def __len__(self) -> int:
-        return int(self.values.shape[0])
-
-    def __getitem__(self, shots: Any) -> "Traces":
-        return Traces(self.values[shot_index(shots, len(self))], self.dt, self.scale, self.offset)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Traces, (self.values, self.dt, self.scale, self.offset)
-
-    def __repr__(self) -> str:
-        return (
-            f"Traces(<{self.values.dtype} {self.values.shape}>, dt={self.dt!r},"
-            f" scale={self.scale!r}, offset={self.offset!r})"
-        )
-
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Counts:
+class Counts(SampledRecords):
     """Photons counted in adjacent bins of `dt` seconds. Times count from the first bin's start.
 
     Args:
@@ -77,9 +84,6 @@ class Counts:
         dt: Width of a bin in s.
     """
 
-    values: Any
-    dt: float
-
     def __init__(self, values: Any, dt: float) -> None:
         dt = checks.seconds(dt, "dt")
         values = as_shots(values, dt, "Counts", "biuf")
@@ -87,23 +91,6 @@ class Counts:
         if isinstance(values, np.ndarray):  # Lazy arrays are checked as they are read.
             for piece in pieces(values):
                 check_counts(piece)
-
-    @property
-    def duration(self) -> float:
-        """Length of one shot in s."""
-        return float(self.values.shape[1] * self.dt)
-
-    def __len__(self) -> int:
-        return int(self.values.shape[0])
-
-    def __getitem__(self, shots: Any) -> "Counts":
-        return Counts(self.values[shot_index(shots, len(self))], self.dt)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Counts, (self.values, self.dt)
-
-    def __repr__(self) -> str:
-        return f"Counts(<{self.values.dtype} {self.values.shape}>, dt={self.dt!r})"
 
 
 def check_counts(values: NDArray[Any]) -> None:

@@ -314,6 +314,49 @@ def test_a_setting_without_a_unit_yields_to_the_user(setting):
     assert qr.read(npz(traces=X, **setting), 4e-9).dt == 4e-9
 
 
+@pytest.mark.parametrize("save", [npz, mat, hdf5])
+@pytest.mark.parametrize(
+    "beside",
+    [
+        {"time": np.arange(20) / 2, "time_unit": "ns"},
+        {"t": np.arange(20) / 2, "tUnits": "ns"},
+        {"dt": 0.5, "dt_units": "ns"},
+        {"dt": "0.5 ns"},
+    ],
+)
+def test_a_unit_may_stand_in_a_text_of_its_own(save, beside):
+    assert qr.read(save(u=X, **beside)).dt == 5e-10
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "unit"),
+    [("time", "Unit", "ns"), ("time", "units", np.array([b"ns"])), ("/", "time_unit", "ns")],
+)
+def test_a_unit_s_attribute_may_be_spelt_in_several_ways(owner, name, unit):
+    with h5py.File(hdf5(u=X, time=np.arange(20) / 2), "a") as file:
+        file[owner].attrs[name] = unit
+
+    assert qr.read("a.h5").dt == 5e-10
+
+
+def test_a_unit_in_matlab_73_is_read():
+    with h5py.File(hdf5(u=X.T, dt=[[0.5]], dt_unit=np.uint16([[110], [115]])), "a") as file:
+        for name in file:
+            file[name].attrs["MATLAB_class"] = np.bytes_("char" if "unit" in name else "double")
+
+    assert qr.read("a.h5").dt == 5e-10
+
+
+def test_a_mark_beyond_the_codes_marks_none_and_complex_values_are_scaled():
+    codes = np.arange(256, dtype=np.uint8).reshape(16, 16)
+    with h5py.File(hdf5(codes=codes, iq=Z), "a") as file:
+        file["codes"].attrs["missing_value"] = -9999
+        file["iq"].attrs["scale_factor"] = 2.0
+
+    assert_array_equal(qr.read("a.h5", 1e-8, channel="codes").values, codes)
+    assert_array_equal(qr.read("a.h5", 1e-8, channel="iq").values, 2 * Z)
+
+
 def test_a_step_of_1_or_more_without_a_unit_is_not_in_seconds():
     with pytest.raises(ValueError, match=r"unit of 'dt' is not known\. Give dt="):
         qr.read(npz(traces=X, dt=4))

@@ -157,7 +157,7 @@ WIDE = {
         IQ,
     ),
     "shot0_I, shot0_Q": (X, [f"shot{k}_{c}" for k in range(10) for c in "IQ"], IQ.T),
-    "times with units": (X, [f"{k * 0.1:.1f} us" for k in range(20)], X),
+    "times with units": (X, [f"{k * 0.01:.2f} us" for k in range(20)], X),
     "a channel's samples": (X, [f"ch1_s{k}" for k in range(20)], X),
 } | {
     prefix: (X[:, :12], [f"{prefix}{k}" for k in range(12)], X[:, :12].T)
@@ -169,6 +169,16 @@ WIDE = {
 @pytest.mark.parametrize("index", [False, True])
 def test_the_names_of_columns_say_what_they_are(cells, names, expected, index):
     assert_array_equal(qr.read(saved(cells, header=names, index=index), 1e-8).values, expected)
+
+
+@pytest.mark.parametrize("names", [["{} ns".format, 100], ["{:.1f}us".format, 0.1]])
+def test_times_as_the_names_of_columns_give_dt_and_are_compared_with_it(names):
+    spelt, step = names
+    path = saved(X, header=[spelt(k * step) for k in range(20)])
+
+    assert qr.read(path).dt == qr.read(path, 1e-7).dt == 1e-7
+    with pytest.warns(UserWarning, match="times in its header do not step evenly by dt"):
+        qr.read(path, 1e-8)
 
 
 PAIRS = X + np.tile([3, -3], 10)

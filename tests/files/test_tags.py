@@ -216,3 +216,30 @@ def test_photon_hdf5_with_several_spots(advised):
 
     assert_shots(qr.read("a.h5", sync="photon_data0/0"))
     assert advised("a.h5", channel="photon_data1/0")[0].times.size == len(SINCE)
+
+
+def test_detectors_with_a_shot_in_each_row_are_merged():
+    padded = np.zeros((12, 8), int)
+    for row, shot in zip(padded, SHOTS, strict=True):
+        row[: len(shot)] = shot
+    even, odd = padded[:, ::2], padded[:, 1::2]
+    options = {"tick": 1e-12, "duration": 1e-6}
+    np.savez("two.npz", a=even, b=odd)
+    np.save("one.npy", np.stack([even, odd], axis=-1))
+    np.savez("streams.npz", a=SINCE, b=SINCE[1:])
+
+    assert_shots(qr.read("two.npz", channel=("a", "b"), **options))
+    assert_shots(qr.read("one.npy", channel=(0, 1), axes="shot,time,channel", **options))
+    with pytest.raises(ValueError, match="read from one array"):
+        qr.read("streams.npz", channel=("a", "b"), **options)
+
+
+@pytest.mark.parametrize(
+    ("clock", "length", "expected"),
+    [(500, 1.0, [0] * 5 + [100] * 5), (7000, 0.5, [100] * 5)],
+    ids=["a dark start", "a clock that ran before"],
+)
+def test_a_late_first_photon_invents_no_dark_shots(clock, length, expected):
+    photon_hdf5(clock + np.arange(500), 1e-3, acquisition_duration=length)
+
+    assert np.diff(qr.read("a.h5", duration=0.1, sync="none").offsets).tolist() == expected

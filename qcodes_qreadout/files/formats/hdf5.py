@@ -42,6 +42,8 @@ def open_hdf5(path: Path) -> Archive:
 def _add(archive: Archive, path: Path, dataset: Any, attributes: dict[str, Any]) -> None:
     name, kind = dataset.name.lstrip("/"), as_text(attributes.get("MATLAB_class", "double"))
     if h5py.check_string_dtype(dataset.dtype):
+        if dataset.size == 1:
+            archive.add_text(name, dataset[()])
         if dataset.ndim == 1 and dataset.size <= MOST_LABELS:
             archive.texts[name] = [*map(as_text, dataset[()])]
     elif dataset.dtype.kind == "O":  # Rows of different lengths, or references to them.
@@ -53,7 +55,10 @@ def _add(archive: Archive, path: Path, dataset: Any, attributes: dict[str, Any])
         values = _values(path, dataset, attributes)
         dimensions = vector_axes(values) if "MATLAB_class" in attributes else _dimensions(dataset)
         archive.add(name, Member(values, attributes, dimensions, _doubt(dataset)))
-    elif kind != "char":  # An object, such as a table. Its values lie among the parts of cells.
+    elif kind == "char":
+        if dataset.size <= MOST_LABELS:
+            archive.add_text(name, "".join(map(chr, np.ravel(dataset))))
+    else:  # An object, such as a table. Its values lie among the parts of cells.
         parts = dataset.file.get("#refs#", {}).values()
         archive.unread[name] = sum(getattr(part, "size", 0) for part in parts)
 
@@ -91,11 +96,10 @@ def _values(path: Path, dataset: Any, attributes: dict[str, Any]) -> Piecewise:
     if "MATLAB_class" in attributes:  # MATLAB stores its axes in reverse.
         return values.transposed()
     # netCDF marks unwritten values in this way, also without a _FillValue attribute.
-    filled = dataset.dtype.kind in "iuf" and dataset.fillvalue != 0
-    fills = (
-        [dataset.fillvalue] if filled and (dataset.dtype.kind == "f" or _has_holes(dataset)) else []
-    )
-    return unpacked(values, attributes, fills)
+    # Among integers the mark may be a true value too, so it counts only if there are holes.
+    kind = dataset.dtype.kind
+    marked = kind in "iuf" and dataset.fillvalue != 0 and (kind == "f" or _has_holes(dataset))
+    return unpacked(values, attributes, dataset.fillvalue if marked else None)
 
 
 def _doubt(dataset: Any) -> str:
@@ -108,6 +112,7 @@ def _doubt(dataset: Any) -> str:
 
 
 def _has_holes(dataset: Any) -> bool:
+    """Return whether any part of a dataset was never written."""
     if dataset.is_virtual or dataset.external or not dataset.size:
         return False
     if dataset.chunks is None:

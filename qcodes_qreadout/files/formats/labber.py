@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_qreadout.files.layout.archive import Archive, Member, as_text, group_of, name_of
+from qcodes_qreadout.files.layout.archive import Archive, Member, as_text
 from qcodes_qreadout.files.layout.recording import Dimension
 from qcodes_qreadout.files.layout.words import role_of
 from qcodes_qreadout.files.piecewise import joined
 from qcodes_qreadout.files.timing.sampling import Coordinate
+from qcodes_qreadout.files.wording import group_of, name_of
 
 _SHOT = Dimension(role="shot")
 
@@ -37,10 +38,12 @@ def _traces(archive: Archive, path: str) -> Member:
     member, steps = archive.members[path], archive.members.get(f"{path}_t0dt")
     values, doubt, clock = member.values, member.doubt, None
     name, unit = (as_text(member.attributes.get(key, "")) for key in ("x, name", "x, unit"))
-    parts = 2 if member.attributes.get("complex", values.shape[1] - (steps is None) == 2) else 1
+    without_x = values.shape[1] if steps else values.shape[1] - 1
+    parts = 2 if member.attributes.get("complex", without_x == 2) else 1
     if values.shape[1] > parts and values.size:
         clock, values = Coordinate(name, values[:, -1, 0], unit), values.stretch(1, 0, parts)
     elif steps and steps.values.size:
+        # Two stamps for each distinct step, so that traces at different rates are refused.
         step = np.unique(np.asarray(steps.values)[..., 1:2])
         clock = Coordinate(f"{name_of(path)}_t0dt", step[:, np.newaxis] * np.arange(2), unit)
     if lengths := archive.members.get(f"{path}_N"):

@@ -25,7 +25,8 @@ def open_netcdf3(path: Path) -> Archive:
         archive = Archive(groups={"": dataset.attrs})
         for name, variable in dataset.variables.items():
             values = Piecewise(variable.shape, variable.dtype, partial(_fetch, path, str(name)))
-            values = unpacked(values, variable.attrs, [_UNWRITTEN] * (values.dtype.kind == "f"))
+            fill = _UNWRITTEN if values.dtype.kind == "f" else None
+            values = unpacked(values, variable.attrs, fill)
             dimensions = tuple(Dimension(str(axis)) for axis in variable.dims)
             archive.add(str(name), Member(values, variable.attrs, dimensions))
             if values.dtype.kind == "S" and values.ndim == 2 and len(values) <= MOST_LABELS:

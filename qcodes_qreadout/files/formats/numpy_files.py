@@ -55,9 +55,11 @@ def open_npz(path: Path) -> Archive:
                 fetch, portable = partial(_unpack, path, entry, header, []), False
             name = entry.filename.removesuffix(".npy")
             if header.dtype.hasobject:
-                archive.unread[name] = entry.file_size // 8
+                archive.unread[name] = entry.file_size // 8  # As if they were doubles.
             else:
-                values = Piecewise(header.shape, header.dtype, fetch, True, portable)
+                values = Piecewise(
+                    header.shape, header.dtype, fetch, mapped=True, portable=portable
+                )
                 archive.add(name, Member(values))
     if not archive.members:
         raise ValueError("It holds only text or pickled objects. Save arrays of numbers.")
@@ -96,6 +98,7 @@ def _map(path: Path, start: int, header: _Header, box: Box) -> NDArray[Any]:
 def _unpack(
     path: Path, entry: zipfile.ZipInfo, header: _Header, kept: list[NDArray[Any]], box: Box
 ) -> NDArray[Any]:
+    """Return part of a compressed array. It is unpacked once, and then stays in `kept`."""
     if not kept:
         with zipfile.ZipFile(path) as bundle, bundle.open(entry) as file:
             kept.append(spool(iter(partial(file.read, 1 << 22), b"")))

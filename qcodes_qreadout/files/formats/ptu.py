@@ -18,10 +18,10 @@ except ImportError as error:
         "PTU files need the extra qcodes-qreadout[ptu]. Add it with: pip install ptufile"
     ) from error
 
-_PIECE = 1 << 20
+_PIECE = 1 << 20  # Records that are decoded at a time.
 _SYNC_WORD = 0x40  # The top seven bits of a T2 sync event, which decodes like a photon.
-_WRAP_WORD = 0x7F
-_T2_TIME = (1 << 25) - 1
+_WRAP_WORD = 0x7F  # Those of a record that counts wraps of the time's counter.
+_T2_TIME = (1 << 25) - 1  # The bits below them.
 _ORDERLY_STOPS = None, ptufile.PtuStopReason.TIME_OVER, ptufile.PtuStopReason.MANUAL
 
 

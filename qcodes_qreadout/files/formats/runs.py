@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from qcodes.dataset import DataSetProtocol, connect
 from qcodes.dataset.data_set import DataSet
 
+from qcodes_qreadout._util import checks
 from qcodes_qreadout.detection.bank import Bank, from_document
 from qcodes_qreadout.files.errors import blaming
 from qcodes_qreadout.files.formats import marks
@@ -25,10 +26,11 @@ from qcodes_qreadout.files.layout.grid import dimension_of, rows_of
 from qcodes_qreadout.files.layout.recording import Dimension, Found, Recording
 from qcodes_qreadout.files.layout.shots import as_records
 from qcodes_qreadout.files.layout.words import role_of
-from qcodes_qreadout.files.options import Note, Options, listing
+from qcodes_qreadout.files.options import Note, Options
 from qcodes_qreadout.files.piecewise import SMALL, Piecewise
 from qcodes_qreadout.files.spooling import spool
 from qcodes_qreadout.files.timing.sampling import Coordinate, Setting
+from qcodes_qreadout.files.wording import listing
 from qcodes_qreadout.records.timing import same_dt
 
 
@@ -46,7 +48,8 @@ def bank_from_run(
         readout: The readout's name, if the run had several with different banks.
     """
     if isinstance(source, str | os.PathLike):
-        with blaming(source), _open_run(Path(source).expanduser(), Options(run=run).run) as dataset:
+        run = None if run is None else checks.whole(run, "run", 1)
+        with blaming(source), _open_run(Path(source).expanduser(), run) as dataset:
             return bank_from_run(dataset, readout=readout)
     if not isinstance(source, DataSetProtocol) or run is not None:
         raise ValueError(
@@ -64,7 +67,7 @@ def bank_from_run(
     chosen = [bank for name, bank in banks.items() if readout in (None, name)]
     if not chosen or any(bank != chosen[0] for bank in chosen):
         raise ValueError(
-            f"Run {source.run_id} holds the banks of {listing([*banks])}. Name one as readout=."
+            f"Run {source.run_id} holds the banks of {listing(banks)}. Name one as readout=."
         )
     return from_document(chosen[0])
 
@@ -83,7 +86,7 @@ def read_run(path: Path, options: Options, note: Note) -> Found:
     with _open_run(path, options.run) as dataset:
         snapshots = (dataset.snapshot or {}).get("parameters", {})
         described = {entry.get("full_name"): entry for entry in snapshots.values()}
-        measured = [
+        measured = [  # All but text, and what a readout decided.
             parameter
             for parameter in dataset.description.interdeps.top_level_parameters
             if parameter.type != "text"
@@ -103,7 +106,7 @@ def read_run(path: Path, options: Options, note: Note) -> Found:
     if recordings[0].kind == "timetags":
         found = _time_tags(recordings, described[names[0]].get("duration"), options)
     elif options.tags:
-        found = tags.from_array(recordings[0], options, note)
+        found = tags.from_arrays(recordings, options, note)
     else:
         found = as_records(recordings, options, note)
     return found._replace(skipped=[name for name in every if name not in names])
@@ -157,13 +160,13 @@ def _recording(dataset: DataSet, name: str, snapshot: dict[str, Any]) -> Recordi
     else:  # A table, with a row for each number.
         keys = [Coordinate(p.name, first[p.name].ravel(), p.unit) for p in setpoints]
         values, dimensions = first[name].ravel(), [rows_of(keys)]
-    # The axis shows what was acquired, and the snapshot only what was set before the run.
     kind = snapshot.get("kind", "").lower() or None
-    stated = snapshot.get("dt") and values.shape[-2 if kind == "frames" else -1] == 1
+    # The time axis shows what was acquired, and the snapshot only what was set before the run.
+    one_sample = values.shape[-2 if kind == "frames" else -1] == 1
+    settings = [Setting("dt", snapshot["dt"], "s")] if one_sample and snapshot.get("dt") else []
     if (frame := snapshot.get("frame_shape")) and math.prod(frame) == values.shape[-1]:
         values = values.reshape(*values.shape[:-1], *frame)
         dimensions[-1:] = [Dimension(role="channel")] * len(frame)
-    settings = [Setting("dt", snapshot["dt"], "s")] if stated else []
     return Recording(Piecewise.of(values), tuple(dimensions), settings, name, parameter.unit, kind)
 
 
@@ -184,6 +187,7 @@ def _arrays(
         along = np.moveaxis(first[p.name].reshape(shape), k, 0).reshape(shape[k], -1)[:, 0]
         dimensions[k] = dimension_of(Coordinate(p.name, along, p.unit))
     owner = snapshot.get("instrument_name")
+    # The setpoints that must be the same at every point.
     steady = [p.name for p in setpoints if p.name in (f"{owner}_dt", f"{owner}_duration")]
     steady += [dimensions[-1].name] if dimensions[-1].clock else []
     swept = {p: list[NDArray[Any]]() for p in setpoints if p not in inner}
@@ -236,5 +240,5 @@ def _time_tags(found: list[Recording], recorded: float | None, options: Options)
             f"The run's time tags are shots of {duration:g} s already, from one source. Leave"
             " samples= and duration= out, and use a front end's window to shorten them."
         )
-    rows = Coordinate(found[0].name, found[0].values.as_rows(), "s")
-    return tags.from_rows(rows, replace(options, duration=duration))
+    shots = tags.from_rows([found[0].values.as_rows()], "s", replace(options, duration=duration))
+    return shots._replace(names=[found[0].name])

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from qcodes_qreadout._util.units import split_unit
 from qcodes_qreadout.files.layout.recording import Dimension
 from qcodes_qreadout.files.piecewise import Piecewise
 from qcodes_qreadout.files.timing.sampling import Coordinate
-from qcodes_qreadout.files.timing.units import split_unit
+from qcodes_qreadout.files.wording import group_of, name_of, plain
 
 MOST_LABELS = 4096
 """A longer vector of text is not read."""
@@ -24,7 +25,7 @@ class Member:
         attributes: As the file has them.
         dimensions: One for each axis, or none. A name is the full path of the axis's own array.
         doubt: For the user, if this array is chosen.
-        minor: Whether it gives way to any larger array, as the cells of a MATLAB file do.
+        minor: Whether any larger array is taken for the signal before it, as for a MATLAB cell.
     """
 
     values: Piecewise
@@ -32,10 +33,6 @@ class Member:
     dimensions: tuple[Dimension, ...] = ()
     doubt: str = ""
     minor: bool = False
-
-    @property
-    def unit(self) -> str:
-        return as_text(self.attributes.get("units", self.attributes.get("unit", "")))
 
     @property
     def setpoints(self) -> list[str]:
@@ -55,7 +52,7 @@ class Archive:
 
     Args:
         members: The arrays of numbers.
-        groups: The attributes of each group.
+        groups: The attributes of each group. A variable that is one piece of text counts as one.
         texts: The vectors of text, which may label an axis.
         signals: The arrays that were measured, if the format says.
         unread: For whatever else could be the signal, about how many numbers it holds.
@@ -76,6 +73,13 @@ class Archive:
             self.add(f"{path}/{name}".lstrip("/"), part)
         if member.values.dtype.kind in "biufc":
             self.members[path] = member
+        elif member.values.dtype.kind in "SU" and member.values.size == 1:
+            self.add_text(path, member.values[()])
+
+    def add_text(self, path: str, text: Any) -> None:
+        """Take in one piece of text, which may be a unit or a setting."""
+        group = group_of(path)
+        self.groups[group] = {**self.groups.get(group, {}), name_of(path): as_text(text)}
 
     def add_parts(self, path: str, parts: Sequence[Any]) -> None:
         """Take in a list of arrays, such as a MATLAB cell, as one with a row for each."""
@@ -85,15 +89,21 @@ class Archive:
             self.unread[path] = sum(array.size for array in numbers)
         elif longest := max((array.size for array in arrays), default=0):
             ragged = any(array.size < longest for array in arrays)
-            dtype = np.result_type(*{a.dtype for a in arrays}, *[np.float32] * ragged)
-            rows = np.full((len(arrays), longest), np.nan if ragged else 0, dtype)
+            rows = np.zeros((len(arrays), longest), np.result_type(*{a.dtype for a in arrays}))
+            if ragged:
+                rows = np.full(rows.shape, np.nan, np.result_type(rows, np.float32))
             for row, array in zip(rows, arrays, strict=True):
                 row[: array.size] = array.ravel()
             doubt = (
                 f"The shots of {path!r} differ in length, so all but the longest are invalid. If"
                 " they are the arrival times of photons, give kind='timetags'."
             )
-            self.add(path, Member(Piecewise.of(rows), doubt=doubt * ragged, minor=True))
+            self.add(path, Member(Piecewise.of(rows), doubt=doubt if ragged else "", minor=True))
+
+    def unit(self, path: str) -> str:
+        """Return an array's unit: its own attribute, or a text such as `time_unit` beside it."""
+        own = unit_in(self.members[path].attributes)
+        return own or unit_in(self.groups.get(group_of(path), {}), name_of(path))
 
     def along(self, path: str) -> list[str]:
         """Return the names of an array's axes."""
@@ -101,10 +111,9 @@ class Archive:
 
     def vector(self, path: str) -> Coordinate:
         """Return an array that has one row or one column, with the shape (values,)."""
-        member = self.members[path]
-        rows = member.values.as_rows()
+        rows = self.members[path].values.as_rows()
         values = rows.item(0, axis=int(len(rows) > 1))
-        return Coordinate(path, values, member.unit or split_unit(name_of(path))[1])
+        return Coordinate(path, values, self.unit(path) or split_unit(name_of(path))[1])
 
     def beside(self, path: str) -> list[str]:
         """Return the vectors that are in a vector's group and of its length, itself included."""
@@ -114,12 +123,15 @@ class Archive:
 
 def as_text(value: Any) -> str:
     """Return an attribute as text."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def name_of(path: str) -> str:
-    return path.rpartition("/")[2]
-
-
-def group_of(path: str) -> str:
-    return path.rpartition("/")[0]
+def unit_in(attributes: Mapping[str, Any], name: str = "") -> str:
+    """Return the attribute `units`, or for the `name` dt `dt_units`, however that is spelt."""
+    for wanted in (f"{name}units", f"{name}unit"):
+        for key, value in attributes.items():
+            if plain(key) == plain(wanted):
+                return as_text(value)
+    return ""

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from qcodes_qreadout.files.options import Channel, listing, plain
-from qcodes_qreadout.files.timing.units import split_unit
+from qcodes_qreadout._util.units import split_unit
+from qcodes_qreadout.files.options import Channel
+from qcodes_qreadout.files.wording import listing, plain
 
 
 def channel_number(name: str) -> int | None:
@@ -26,7 +27,7 @@ def choose(
         raise ValueError(f"channel= takes one {what}, or two for I and Q, got {len(wanted)}.")
     if not wanted and len(names) > 1:
         raise ValueError(
-            f"It holds {len(names)} {what}s: {listing([*names.values()])}. Pick one with"
+            f"It holds {len(names)} {what}s: {listing(names.values())}. Pick one with"
             f" channel=, or two for I and Q.{otherwise}"
         )
     chosen = [_find(names, channel, what) for channel in wanted] or [*names]

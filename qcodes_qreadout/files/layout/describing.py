@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from qcodes_qreadout.files.layout.archive import Archive, as_text, group_of, name_of
+from qcodes_qreadout._util.units import split_quantity
+from qcodes_qreadout.files.layout.archive import Archive, as_text, unit_in
 from qcodes_qreadout.files.layout.grid import dimension_of, numbers_shots, rows_of
 from qcodes_qreadout.files.layout.recording import Dimension, Recording
 from qcodes_qreadout.files.layout.words import role_of
 from qcodes_qreadout.files.timing.sampling import Coordinate, Setting, is_setting, is_time
-from qcodes_qreadout.files.timing.units import split_quantity
+from qcodes_qreadout.files.wording import group_of, name_of
 
 
 def describe(archive: Archive, path: str) -> Recording:
@@ -22,18 +23,25 @@ def describe(archive: Archive, path: str) -> Recording:
         values = member.values
         given = zip(member.dimensions or [Dimension()] * values.ndim, values.shape, strict=True)
         dimensions = [_dimension(archive, path, *pair) for pair in given]
-    names = {dimension.name: dimension.coordinate for dimension in dimensions}
-    for name, own in names.items():  # QCoDeS exports the first point's time axis for all.
-        timed = name.endswith("_dt") and f"{name[:-2]}time" in names
-        if timed and own and np.ptp(np.asarray(own.values)):
+    _refuse_swept_dt(dimensions)
+    settings = _settings(archive, path)
+    return Recording(values, tuple(dimensions), settings, path, archive.unit(path))
+
+
+def _refuse_swept_dt(dimensions: list[Dimension]) -> None:
+    """Raise if a source's `dt` was swept: QCoDeS exports the first point's time axis for all."""
+    along = {dimension.name: dimension.coordinate for dimension in dimensions}
+    for name, dt in along.items():
+        has_time = name.endswith("_dt") and f"{name.removesuffix('dt')}time" in along
+        if has_time and dt and np.ptp(np.asarray(dt.values)):
             raise ValueError(
                 f"{name!r} changes within the run, and one time axis is stored for all points."
                 " Save a file for each dt."
             )
-    return Recording(values, tuple(dimensions), _settings(archive, path), path, member.unit)
 
 
 def _dimension(archive: Archive, path: str, given: Dimension, size: int) -> Dimension:
+    """Return an axis with its own coordinate, and else with a vector of times that fits it."""
     name = given.name
     if name in archive.texts and len(archive.texts[name]) == size:
         given = dimension_of(Coordinate(name, np.array(archive.texts[name])))
@@ -72,26 +80,31 @@ def _keys(archive: Archive, path: str) -> list[Coordinate]:
 
 
 def _settings(archive: Archive, path: str) -> list[Setting]:
-    """Return the numbers in the array's attributes, and in the groups above it."""
+    """Return the sample times and rates in the array's attributes, and in the groups above it."""
     settings = _numbers(archive.members[path].attributes)
     for group in _groups_above(path):
         settings += _numbers(archive.groups.get(group, {}))
         for other, member in archive.members.items():
             if group_of(other) == group and member.values.size == 1 and is_setting(name_of(other)):
-                settings += _numbers({name_of(other): member.values[()]}, member.unit)
+                settings += _numbers({name_of(other): member.values[()]}, archive.unit(other))
     return settings
 
 
 def _numbers(attributes: Mapping[str, Any], unit: str = "") -> list[Setting]:
+    """Return the attributes that give a sample time or rate, also as text such as `2 ns`."""
     settings = []
     for name, value in attributes.items():
-        own = unit or as_text(attributes.get(f"{name}_units", attributes.get(f"{name}_unit", "")))
+        if not is_setting(name):
+            continue
         if isinstance(value, str | bytes):
             if quantity := split_quantity(as_text(value)):
-                settings.append(Setting(name, float(quantity[0]), quantity[1] or own))
+                own = quantity[1] or unit or unit_in(attributes, name)
+                settings.append(Setting(name, float(quantity[0]), own))
         elif (array := np.asarray(value)).size == 1 and array.dtype.kind in "iuf":
             # Through text, so that 1e-8 in single precision stays 1e-8.
-            settings.append(Setting(name, float(str(array.flat[0])), own))
+            settings.append(
+                Setting(name, float(str(array.flat[0])), unit or unit_in(attributes, name))
+            )
     return settings
 
 

@@ -14,8 +14,13 @@ from qcodes_qreadout.files.layout.words import is_clock, is_swept, may_count_sho
 from qcodes_qreadout.files.options import Note, Options
 from qcodes_qreadout.files.piecewise import Piecewise
 from qcodes_qreadout.files.timing.sampling import Coordinate, confirms, known_dt
+from qcodes_qreadout.files.wording import counted
 
 Codes = NDArray[np.intp]
+"""For each row, which of a column's distinct values it has, counted from 0."""
+
+_FEWEST_NESTED = 6  # Fewer rows step like nested loops by chance.
+_MOST_PADDING = 3  # A grid may have so many places for each row. More means ragged shots.
 
 
 class _Key(NamedTuple):
@@ -38,18 +43,19 @@ def numbers_shots(column: Coordinate) -> bool:
     """Return whether a column gives each row's shot, by its name and its values."""
     if not may_count_shots(column.name) or not is_whole(values := np.asarray(column.values)):
         return False
-    steps, rows = np.diff(values.real.astype(float)), np.bincount(_codes(values))
-    if len(rows) == 2 and steps.min() < 0 and not steps.all():  # Outcomes, 0 or 1.
+    steps, rows_in_each = np.diff(values.real.astype(float)), np.bincount(_codes(values))
+    if len(rows_in_each) == 2 and steps.min() < 0 and not steps.all():  # Outcomes, 0 or 1.
         return False
     counts_up = bool(((steps >= 0) | (values[1:] == values[0])).all())
     if role_of(column.name) == "shot":
-        return counts_up or bool(rows.max() <= 2 * rows.min())
-    return counts_up and 1 < len(rows) <= len(values) / 2
+        return counts_up or bool(rows_in_each.max() <= 2 * rows_in_each.min())
+    # A `trace` or a `run` may as well be the signal, so each number must have several rows.
+    return counts_up and 1 < len(rows_in_each) <= len(values) / 2
 
 
 def are_nested(columns: Sequence[NDArray[Any]]) -> bool:
     """Return whether columns step as the variables of nested loops do."""
-    if len(columns) < 2 or (rows := len(columns[0])) < 6:
+    if len(columns) < 2 or (rows := len(columns[0])) < _FEWEST_NESTED:
         return False
     columns = sorted(columns, key=lambda column: np.count_nonzero(np.diff(column)))
     codes = [*map(_codes, columns)]
@@ -86,7 +92,7 @@ def on_grid(recording: Recording, options: Options, note: Note) -> Recording | N
     (rows, *others), count = recording.dimensions, len(recording.values)
     keys = [*map(_key, rows.keys)]
     if any(key.size == count and role_of(key.dimension.name) == "shot" for key in keys):
-        return None
+        return None  # Each row is a shot.
     keys = _independent([key for key in keys if key.size < count])
     if not keys:
         return None
@@ -98,7 +104,7 @@ def on_grid(recording: Recording, options: Options, note: Note) -> Recording | N
     if not _fill_grid(keys):
         keys = _by_order(keys, rows.clock)
     shape = [key.size for key in keys]
-    if math.prod(shape) > 3 * count:
+    if math.prod(shape) > _MOST_PADDING * count:
         raise ValueError(
             f"Its shots differ in length: {count:,} rows give {min(shape):,} by {max(shape):,}"
             " values. Give them one length, or kind='timetags' if each row is a photon."
@@ -107,9 +113,7 @@ def on_grid(recording: Recording, options: Options, note: Note) -> Recording | N
     grid = np.empty([*shape, *values.shape[1:]], values.dtype)
     if missing := math.prod(shape) - count:
         grid = np.full(grid.shape, np.nan, np.result_type(values, np.float32))
-        note(
-            f"Its shots lack {missing:,} row{'s' * (missing > 1)}, which makes those shots invalid."
-        )
+        note(f"Its shots lack {counted(missing, 'row')}, which makes those shots invalid.")
     grid[places] = values
     dimensions = (*(key.dimension for key in keys), *others)
     return replace(recording, values=Piecewise.of(grid), dimensions=dimensions)
@@ -135,10 +139,11 @@ def _key(column: Coordinate) -> _Key:
 
 def _is_time(key: _Key) -> bool:
     clock = key.dimension.clock
-    return key.dimension.role == "time" or bool(clock and not is_swept(clock))
+    return key.dimension.role == "time" or bool(clock and not is_swept(clock.name, clock.unit))
 
 
 def _joint(keys: Sequence[_Key]) -> Codes:
+    """Number the combinations of the keys' values that occur."""
     codes = keys[0].codes
     for key in keys[1:]:
         codes = _codes(codes * key.size + key.codes)
@@ -192,6 +197,7 @@ def _by_order(keys: list[_Key], clock: Coordinate | None) -> list[_Key]:
     named = next((key for key in groups if key.dimension.role == "shot"), groups[-1])
     codes = _joint(groups)
     changes = np.append(0, np.diff(codes) != 0)
+    # A group's rows either follow each other, or take turns with those of the other groups.
     in_blocks = 2 * changes.sum() < len(codes)
     if in_blocks and not _is_time(named):  # The shots' numbers may start again.
         codes = changes.cumsum()

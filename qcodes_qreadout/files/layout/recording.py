@@ -10,7 +10,7 @@ from qcodes_qreadout.records import Records
 
 
 class Label(NamedTuple):
-    """A column, or another named place along an axis. `number` picks it, as its name does."""
+    """A column, or another named place along an axis. `channel=` takes its number or name."""
 
     number: int
     name: str = ""
@@ -38,6 +38,8 @@ class Dimension(NamedTuple):
 
 
 UNKNOWN = "unknown"
+CHANNEL_ROLES = "channel", "iq"
+"""The roles of axes that are picked from, and are neither shots nor time."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Recording:
     Args:
         values: Of any shape.
         dimensions: One for each axis.
-        settings: The named numbers that apply to it.
+        settings: The named numbers that apply to it, such as a sample rate.
         name: As `channel=` names it. The one table of a file has none.
         unit: Of the values.
         kind: One of `KINDS`, if the file says.
@@ -60,9 +62,16 @@ class Recording:
     unit: str = ""
     kind: str | None = None
 
+    def __post_init__(self) -> None:
+        if not self.values.size:
+            raise ValueError(f"It holds no samples: the shape is {self.values.shape}.")
+
 
 class Found(NamedTuple):
-    """Records, the names of the arrays or columns that they are, and of those passed over."""
+    """Records, the names of the arrays or columns that they are, and of those passed over.
+
+    An array without a name has "".
+    """
 
     records: Records
     names: Sequence[str] = ()

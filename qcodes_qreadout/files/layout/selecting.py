@@ -5,16 +5,17 @@ from collections import Counter
 import numpy as np
 
 from qcodes_qreadout.files.layout import tags
-from qcodes_qreadout.files.layout.archive import Archive, name_of
+from qcodes_qreadout.files.layout.archive import Archive
 from qcodes_qreadout.files.layout.axes import MOST_CHANNELS
 from qcodes_qreadout.files.layout.choosing import choose_arrays, matching
 from qcodes_qreadout.files.layout.describing import describe
 from qcodes_qreadout.files.layout.grid import numbers_shots
-from qcodes_qreadout.files.layout.recording import Found, Recording
+from qcodes_qreadout.files.layout.recording import CHANNEL_ROLES, Found, Recording
 from qcodes_qreadout.files.layout.shots import as_records
-from qcodes_qreadout.files.layout.words import role_of, words
-from qcodes_qreadout.files.options import Note, Options, listing
+from qcodes_qreadout.files.layout.words import last_word, role_of
+from qcodes_qreadout.files.options import Note, Options
 from qcodes_qreadout.files.timing.sampling import Coordinate, is_setting, is_time
+from qcodes_qreadout.files.wording import listing, name_of
 
 
 def read_archive(archive: Archive, options: Options, note: Note) -> Found:
@@ -36,8 +37,8 @@ def read_archive(archive: Archive, options: Options, note: Note) -> Found:
         options = options.picking(within)
     recordings = [describe(archive, path) for path in chosen]
     first = recordings[0]
-    if options.tags or words(first.dimensions[-1].name)[-1:] == ["photon"]:
-        found = tags.from_array(first, options, note)
+    if options.tags or last_word(first.dimensions[-1].name) == "photon":
+        found = tags.from_arrays(recordings, options, note)
     else:
         if not options.channels and not options.axes and options.kind != "frames":
             _refuse_table(first)
@@ -75,11 +76,11 @@ def _without_side_data(archive: Archive, paths: list[str]) -> list[str]:
         return paths
     largest = max(paths, key=lambda path: members[path].values.size)
     main, others = members[largest], [members[path] for path in paths if path != largest]
-    aside = all(
+    are_side_data = all(
         other.values.size < main.values.size and (other.rank < main.rank or other.minor)
         for other in others
     )
-    return [largest] if aside else paths
+    return [largest] if are_side_data else paths
 
 
 def _mention_unread(archive: Archive, main: list[str], note: Note) -> None:
@@ -88,7 +89,7 @@ def _mention_unread(archive: Archive, main: list[str], note: Note) -> None:
     if larger := [path for path, count in archive.unread.items() if count > size]:
         fault = f"{listing(larger)} is skipped, since it is no plain array of numbers."
         if all(archive.members[path].rank < 2 for path in main):
-            other = f", or pick from {listing(main)} with channel=" * bool(main)
+            other = f", or pick from {listing(main)} with channel=" if main else ""
             raise ValueError(f"{fault} Save it with the shape (shots, samples){other}.")
         note(f"{fault} Name the signal as channel= to confirm that.")
 
@@ -105,10 +106,11 @@ def _picks_within(
     dimensions = describe(archive, main).dimensions
     keys = [role_of(key.name) for key in dimensions[0].keys]
     roles = options.axes or [*keys, *(d.role or role_of(d.name) for d in dimensions)]
-    if {"channel", "iq"} & {*roles} or (not options.axes and any(d.labels for d in dimensions)):
+    if {*CHANNEL_ROLES} & {*roles} or (not options.axes and any(d.labels for d in dimensions)):
         return True
     if member.rank < 2 or not numbered:
         return False
+    # Numbers mean whole arrays only if there are such arrays, and they could be I and Q.
     shapes = {archive.members[path].values.shape for path in arrays}
     if not main or len(arrays) < len(wanted) or len(shapes) > 1:
         return True
@@ -128,11 +130,8 @@ def _tag_columns(archive: Archive, paths: list[str], options: Options) -> list[C
         return []
     beside = archive.beside(time.name)
     columns = [*map(archive.vector, beside)]
-    return (
-        columns
-        if options.tags or ({*paths} <= {*beside} and tags.are_tags(columns, options))
-        else []
-    )
+    is_whole_file = {*paths} <= {*beside}
+    return columns if options.tags or (is_whole_file and tags.are_tags(columns, options)) else []
 
 
 def _refuse_table(recording: Recording) -> None:

@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from operator import methodcaller, mul
+from operator import mul
 from typing import NamedTuple
 
+from qcodes_qreadout._util.units import split_prefix
 from qcodes_qreadout.files.layout.axes import NOTHING_TO_PICK, arrange
 from qcodes_qreadout.files.layout.choosing import choose
 from qcodes_qreadout.files.layout.frames import as_frames
 from qcodes_qreadout.files.layout.recording import Dimension, Found, Label, Recording
 from qcodes_qreadout.files.layout.words import iq_order
-from qcodes_qreadout.files.options import Channel, Note, Options, listing
+from qcodes_qreadout.files.options import Channel, Note, Options
 from qcodes_qreadout.files.piecewise import Piecewise, joined
 from qcodes_qreadout.files.timing.sampling import Coordinate, Setting, settle_dt
-from qcodes_qreadout.files.timing.units import split_prefix
+from qcodes_qreadout.files.wording import listing
 from qcodes_qreadout.records import Counts, Traces
 from qcodes_qreadout.records.timing import samples_before
 
@@ -35,29 +36,24 @@ def as_records(recordings: Sequence[Recording], options: Options, note: Note) ->
     The channels of `options` pick within each recording.
     """
     if (options.kind or recordings[0].kind) == "frames":
-        return as_frames(recordings, options)
+        return as_frames(recordings, options, note)
     parts = [part for recording in recordings for part in signals(recording, options, note)]
     values, dt = parts[0].values, settle_dt(parts[0].clock, parts[0].settings, options)
     if len(parts) > 1:
-        values = _quadratures(parts, replace(options, bank_dt=dt), note)
-    if not values.dtype.isnative:
-        values = values.converted(methodcaller("astype", values.dtype.newbyteorder("=")))
+        values = _quadratures(parts, dt, options, note)
+    values = values.native()
     if options.samples or options.duration:
         values = _cut(values, options.samples or samples_before(options.duration or 0, dt), dt)
     kind = options.kind or recordings[0].kind or ("counts" if options.bank_counts else "traces")
     records = Counts(values, dt) if kind == "counts" else Traces(values, dt)
-    return Found(records, [part.name for part in parts if part.name])
+    return Found(records, [part.name for part in parts])
 
 
 def signals(recording: Recording, options: Options, note: Note) -> list[Signal]:
     """Return the channels that the user picks from a recording. An axis of I and Q gives both."""
-    if not recording.values.size:
-        raise ValueError(f"It holds no samples: the shape is {recording.values.shape}.")
     values, clock, channels = arrange(recording, options, note)
-    parts, wanted = (
-        [Signal(values, clock, recording.settings, recording.name, recording.unit)],
-        options.channels,
-    )
+    parts = [Signal(values, clock, recording.settings, recording.name, recording.unit)]
+    wanted = options.channels
     if wanted and not channels:
         raise ValueError(NOTHING_TO_PICK)
     otherwise = " If they are shots or samples, give axes=."
@@ -66,9 +62,9 @@ def signals(recording: Recording, options: Options, note: Note) -> list[Signal]:
             " If they are a shot's samples give axes=('shot', 'time'), and if they are shots"
             " axes=('time', 'shot')."
         )
-    for place, dimension in enumerate(channels, 2):
-        size = values.shape[place]
-        picks = wanted if size > 1 or place == len(channels) + 1 else ()
+    # channel= applies to the first of these axes that leaves a choice, or else to the last.
+    for dimension, size in zip(channels, values.shape[2:], strict=True):
+        picks = wanted if size > 1 or dimension is channels[-1] else ()
         parts = [picked for part in parts for picked in _pick(part, dimension, picks, otherwise)]
         wanted = () if picks else wanted
     return parts
@@ -79,7 +75,7 @@ def _pick(
 ) -> list[Signal]:
     """Return the places along the axis after the samples that are wanted."""
     labels = dimension.labels or [Label(k) for k in range(whole.values.shape[2])]
-    prefix = f"{whole.name}/" * bool(whole.name)
+    prefix = f"{whole.name}/" if whole.name else ""
     names = {label.number: prefix + (label.name or str(label.number)) for label in labels}
     places = {label.number: k for k, label in enumerate(labels)}
     if dimension.role == "iq" and len(labels) == 2 and not wanted:
@@ -96,7 +92,8 @@ def _pick(
     ]
 
 
-def _quadratures(parts: Sequence[Signal], options: Options, note: Note) -> Piecewise:
+def _quadratures(parts: Sequence[Signal], dt: float, options: Options, note: Note) -> Piecewise:
+    """Return I + iQ. `dt` is that of I, in s."""
     i, q, *more = parts
     if more or i.values.shape != q.values.shape or "c" in i.values.dtype.kind + q.values.dtype.kind:
         raise ValueError(
@@ -104,7 +101,7 @@ def _quadratures(parts: Sequence[Signal], options: Options, note: Note) -> Piece
             " Pick one with channel=, or another two."
         )
     alike = q.clock is i.clock and q.settings == i.settings
-    if not alike and settle_dt(q.clock, q.settings, options) != options.bank_dt:
+    if not alike and settle_dt(q.clock, q.settings, replace(options, bank_dt=dt)) != dt:
         raise ValueError("I and Q are sampled at different rates. Pick two that agree.")
     (i_power, i_base), (q_power, q_base) = split_prefix(i.unit), split_prefix(q.unit)
     if i.unit and q.unit and (i_power, i_base.lower()) != (q_power, q_base.lower()):

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qcodes_qreadout._util.units import shifted, time_exponent
 from qcodes_qreadout.files.layout.choosing import matching
 from qcodes_qreadout.files.layout.grid import are_nested, is_whole
 from qcodes_qreadout.files.layout.recording import Found, Recording
 from qcodes_qreadout.files.layout.shots import signals
 from qcodes_qreadout.files.layout.words import is_clock, may_count_shots, role_of
-from qcodes_qreadout.files.options import Channel, Note, Options, listing
+from qcodes_qreadout.files.options import Channel, Note, Options
 from qcodes_qreadout.files.timing.sampling import Coordinate, confirms
 from qcodes_qreadout.files.timing.triggers import (
     MAX_SHOTS,
@@ -22,11 +23,12 @@ from qcodes_qreadout.files.timing.triggers import (
     into_shots,
     shot_duration,
 )
-from qcodes_qreadout.files.timing.units import shifted, time_exponent
+from qcodes_qreadout.files.wording import listing
 from qcodes_qreadout.records import TimeTags
 from qcodes_qreadout.records.timing import EDGE
 
 _TAG = re.compile(r"(?i)(?:^|time|[\W_])tags?(?![a-z])|arrival")
+_LATE_START = 20  # A first tag that is this many longest gaps late shows a clock that ran before.
 
 
 def is_tag_time(column: Coordinate) -> bool:
@@ -48,7 +50,10 @@ def are_tags(columns: Sequence[Coordinate], options: Options) -> bool:
 
 
 def _is_random(time: Coordinate) -> bool:
-    """Return whether most steps differ. Very large times could otherwise pass for rounded."""
+    """Return whether the steps scatter as photons' gaps do, whose deviation equals their mean.
+
+    Very large times could otherwise pass for even ones that were rounded.
+    """
     steps = np.diff(np.asarray(time.values[:1000], float))
     return (
         len(steps) > 8
@@ -61,7 +66,7 @@ def from_columns(columns: Sequence[Coordinate], options: Options, note: Note) ->
     """Return the tags of a table that has a row for each: its time, input and shot."""
     columns = [column._replace(values=np.asarray(column.values)) for column in columns]
     time = _time_column(columns, options)
-    wanted = tuple(c for c in options.channels if not _names(time, c))
+    wanted = tuple(c for c in options.channels if not _is_called(time, c))
     others = [column for column in columns if column is not time]
     shot = next(filter(_is_shot, others), None)
     inputs = next(filter(_is_input, others), None)
@@ -79,47 +84,72 @@ def from_columns(columns: Sequence[Coordinate], options: Options, note: Note) ->
         options.refuse_unused("time tags that are in shots already", "sync")
         numbers = _shot_numbers(shot, note)
         photons = by_input(np.flatnonzero(held), names)
-        rows = np.concatenate([[], *(photons[k] for k in chosen_inputs(photons, wanted))]).astype(
-            int
-        )
+        chosen = [photons[k] for k in chosen_inputs(photons, wanted)]
+        rows = np.concatenate([np.empty(0, np.intp), *chosen])
         rows = rows[np.argsort(numbers[rows], kind="stable")]
         counts = np.bincount(numbers[rows], minlength=numbers.max() + 1)
         records = _in_shots(time._replace(values=time.values[rows]), counts, options)
     skipped = [c.name for c in others if c is not shot and c is not inputs and c.name]
-    return Found(records, [time.name] * bool(time.name), skipped)
+    return Found(records, [time.name], skipped)
 
 
-def from_array(recording: Recording, options: Options, note: Note) -> Found:
-    """Return the tags in an array without named columns: a tag to a row, or a shot to a row."""
-    values, name, unit = np.asarray(recording.values), recording.name, recording.unit
+def from_arrays(recordings: Sequence[Recording], options: Options, note: Note) -> Found:
+    """Return the tags in arrays without named columns: a tag to a row, or a shot to a row.
+
+    Shots from several arrays or channels are merged, as those of several detectors.
+    """
+    values, name, unit = np.asarray(recordings[0].values), recordings[0].name, recordings[0].unit
     narrow = values.ndim == 1 or (values.ndim == 2 and values.shape[1] <= 2)
     if narrow and not options.axes and not np.isnan(values).any():
         columns = values.reshape(len(values), -1).T
         if len(columns) == 1 or any(is_whole(c) and len(np.unique(c)) < len(c) for c in columns):
+            if len(recordings) > 1:
+                raise ValueError(
+                    "A stream of time tags is read from one array. Pick one with channel=, or save"
+                    " all tags as two vectors, 'timestamps' and 'channel'."
+                )
             found = from_columns([Coordinate("", c, unit) for c in columns], options, note)
-            return found._replace(names=[name] * bool(name))
-    signal = signals(recording, options, note)[0]
-    return from_rows(Coordinate(name, signal.values, unit), options.picking(()))
+            return found._replace(names=[name])
+    parts = [part for recording in recordings for part in signals(recording, options, note)]
+    if len({(len(part.values), part.unit) for part in parts}) > 1:
+        raise ValueError("Its detectors differ in their shots or unit. Pick one with channel=.")
+    found = from_rows([part.values for part in parts], unit, options.picking(()))
+    return found._replace(names=[recording.name for recording in recordings])
 
 
-def from_rows(rows: Coordinate, options: Options) -> Found:
-    """Return the tags in an array of shape (shots, photons), whose rows end in NaN or zeros."""
-    padded = np.asarray(rows.values)
-    held = ~np.isnan(padded) & ((padded != 0) | ~(np.fmax.accumulate(padded, axis=1) > 0))
-    held[(padded == 0).all(axis=1) & (padded.shape[1] > 1)] = False
-    return from_counts(rows._replace(values=padded[held]), held.sum(axis=1), options)
+def from_rows(detectors: Sequence[Any], unit: str, options: Options) -> Found:
+    """Return the tags in arrays of shape (shots, photons), whose rows end in NaN or zeros."""
+    arrays = [np.asarray(values) for values in detectors]
+    padded, held = np.hstack(arrays), np.hstack([*map(_are_photons, arrays)])
+    return from_counts(Coordinate("", padded[held], unit), held.sum(axis=1), options)
+
+
+def _are_photons(padded: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return which values are no padding. A zero is a photon only before any later time."""
+    zero = padded == 0
+    after_a_photon = np.fmax.accumulate(padded, axis=1) > 0
+    dark = zero.all(axis=1, keepdims=True) & (padded.shape[1] > 1)
+    return np.asarray(~(np.isnan(padded) | (zero & after_a_photon) | dark))
 
 
 def from_counts(time: Coordinate, counts: NDArray[Any], options: Options) -> Found:
     """Return the tags of shots that lie end to end, with so many photons in each."""
     options.refuse_unused("time tags that are in shots already", "sync", "channel")
-    return Found(_in_shots(time, counts, options), [time.name] * bool(time.name))
+    return Found(_in_shots(time, counts, options), [time.name])
 
 
 def stream(
-    ticks: NDArray[Any], inputs: NDArray[Any], tick: float, options: Options, note: Note
+    ticks: NDArray[Any],
+    inputs: NDArray[Any],
+    tick: float,
+    options: Options,
+    note: Note,
+    length: float | None = None,
 ) -> Events:
-    """Return tags as events. A clock that began long before them is set to zero at the first."""
+    """Return tags as events. A clock that began long before them is set to zero at the first.
+
+    `length` is that of the recording in s, if the file gives it.
+    """
     if not ticks.size:
         raise ValueError("It holds no events. Check that this is the right file.")
     if ticks.dtype.kind == "f" and np.abs(ticks).max() > 2**53:
@@ -127,11 +157,17 @@ def stream(
         note(f"Its times are so large that they are rounded to {grain:.3g} s.")
     ticks = ticks.astype(np.int64 if ticks.dtype.kind in "iu" else float)
     first, gaps = ticks.min(), np.diff(np.sort(ticks))
-    if first < 0 or (gaps.size > 1 and first > 20 * gaps.max()):
+    late = gaps.size > 1 and first > _LATE_START * gaps.max()
+    if late and length:  # If the tags end about when the recording does, it only began dark.
+        late = abs(np.ptp(ticks) * tick - length) < abs(ticks.max() * tick - length)
+    if first < 0 or late:
         ticks = ticks - first
         if options.sync is None:
             note(f"Its first tag is at {first * tick:.9g} s, and is taken as the start.")
-    return Events(tick, by_input(ticks, inputs), float(ticks.max() * tick))
+    last = float(ticks.max() * tick)
+    return Events(
+        tick, by_input(ticks, inputs), last, length if length and length >= last else None
+    )
 
 
 def by_input(values: NDArray[Any], inputs: NDArray[Any]) -> dict[Channel, NDArray[Any]]:
@@ -154,14 +190,14 @@ def _is_number_or_name(values: NDArray[Any]) -> bool:
     return values.dtype.kind not in "fc" or is_whole(values[np.isfinite(values)])
 
 
-def _names(column: Coordinate, channel: Channel) -> bool:
+def _is_called(column: Coordinate, channel: Channel) -> bool:
     return not str(channel).isdecimal() and bool(matching({0: column.name}, channel))
 
 
 def _time_column(columns: Sequence[Coordinate], options: Options) -> Coordinate:
     """Return the column that the user or its name marks as times, or else the most varied."""
     numeric = [column for column in columns if column.values.dtype.kind in "iuf"]
-    named = [column for column in numeric if any(_names(column, c) for c in options.channels)]
+    named = [column for column in numeric if any(_is_called(column, c) for c in options.channels)]
     named = named or list(filter(is_tag_time, numeric))
     if len(named) > 1 or not numeric:
         raise ValueError(
@@ -195,6 +231,7 @@ def _shot_numbers(shot: Coordinate, note: Note) -> NDArray[np.intp]:
         raise ValueError(f"{shot.name!r} does not number the shots. Count them up from 0.")
     numbers = shot.values.astype(np.intp)
     first, gap = numbers.min(), np.diff(np.unique(numbers)).max(initial=1)
+    # Dark shots leave gaps in the numbers, so one that is no longer may lie before the first.
     start = 0 if gap > 1 and 0 <= first <= gap else first
     if first and gap > 1:
         note(

@@ -3,14 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from qcodes_qreadout.files.options import plain
+from qcodes_qreadout._util.units import rate_exponent, split_prefix, split_unit, time_exponent
 from qcodes_qreadout.files.timing.sampling import Coordinate, is_time
-from qcodes_qreadout.files.timing.units import (
-    rate_exponent,
-    split_prefix,
-    split_unit,
-    time_exponent,
-)
+from qcodes_qreadout.files.wording import name_of, plain
 
 _ROLES = {
     "shot": "shot singleshot rep repetition repeat trial iteration",
@@ -24,27 +19,36 @@ _SWEPT = (
     "wait waiting delay tau idle evolution hold duration length width ramsey echo rabi t1 t2"
     " state prep prepared amp amplitude power frequency freq phase angle detuning flux bias field"
 )
-_COUNTERS = "index idx id number num nr no n axis dim"
+_SWEPT_UNITS = "V", "A", "W", "T", "mT", "K", "mK", "dB", "dBm", "rad", "deg"
+_FILLERS = "index idx id number num nr no n axis dim"
 _PAIRS = ("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary")
 
 
 def words(name: str) -> list[str]:
-    """Return the words of `dac_waitTime (s)` or `run/shot_index`, without those that count."""
-    bare = split_unit(name)[0].rpartition("/")[2]
+    """Return `dac, wait, time` for `dac_waitTime (s)`, and only `shot` for `run/shot_index`."""
+    bare = name_of(split_unit(name)[0])
     found = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+\d*|[A-Z]+\d*(?![a-z])|\d+", bare)]
-    return [word for word in found if word not in _COUNTERS.split()]
+    return [word for word in found if word not in _FILLERS.split()]
+
+
+def last_word(name: str) -> str:
+    """Return the word that says what a name means. An instrument's name may come before it."""
+    return "".join(words(name)[-1:])
 
 
 def _is_among(name: str, known: str) -> bool:
-    """Return whether a name's last word is one of these. An instrument's name may come first."""
-    last = "".join(words(name)[-1:])
+    last = last_word(name)
     return any(re.fullmatch(rf"{word}(?:s|id|index|number|no|nr)?", last) for word in known.split())
 
 
+def names_a_time(name: str) -> bool:
+    """Return whether a name is that of any time, within a shot or not."""
+    return is_time(name_of(name)) or last_word(name) == "time"
+
+
 def role_of(name: str) -> str:
-    """Return the role that the name of an axis gives it, or nothing."""
-    timed = is_time(name.rpartition("/")[2]) or words(name)[-1:] == ["time"]
-    if timed and not is_stamp(name) and not is_swept(Coordinate(name, None)):
+    """Return the role that the name of an axis gives it, or "" for none."""
+    if names_a_time(name) and not is_stamp(name) and not is_swept(name):
         return "time"
     return next((role for role, known in _ROLES.items() if _is_among(name, known)), "")
 
@@ -56,22 +60,20 @@ def may_count_shots(name: str) -> bool:
 
 def is_stamp(name: str) -> bool:
     """Return whether a name is often that of the times at which shots were taken."""
-    return "stamp" in name.rpartition("/")[2].lower()
+    return "stamp" in name_of(name).lower()
 
 
 def is_clock(coordinate: Coordinate) -> bool:
     """Return whether values are times, by their name or their unit."""
-    last = words(coordinate.name)[-1:]
-    named = is_time(coordinate.name.rpartition("/")[2]) or last == ["time"]
-    return named or time_exponent(coordinate.unit) is not None
+    return names_a_time(coordinate.name) or time_exponent(coordinate.unit) is not None
 
 
-def is_swept(coordinate: Coordinate) -> bool:
-    """Return whether values look like those of a setting that was stepped between shots."""
-    base = split_prefix(coordinate.unit)[1]
-    physical = base in ("V", "A", "W", "T", "mT", "K", "mK", "dB", "dBm", "rad", "deg")
-    physical |= base.endswith("Hz") and rate_exponent(base) is not None
-    return physical or any(word in _SWEPT.split() for word in words(coordinate.name)[-2:])
+def is_swept(name: str, unit: str = "") -> bool:
+    """Return whether a name or a unit is that of a setting which is stepped between shots."""
+    base = split_prefix(unit)[1]
+    if base in _SWEPT_UNITS or (base.endswith("Hz") and rate_exponent(base) is not None):
+        return True
+    return any(word in _SWEPT.split() for word in words(name)[-2:])
 
 
 def iq_order(names: Sequence[str]) -> tuple[int, int] | None:

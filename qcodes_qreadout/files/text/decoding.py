@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark it starts with.
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -59,9 +59,10 @@ def _opened(path: Path) -> Any:
 
 
 def _marked_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
+    # Without a mark, UTF-16 shows in the zero byte of each digit and Latin letter.
     for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if high_bytes.count(0) > 0.7 * len(high_bytes):
             return encoding

@@ -9,7 +9,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qcodes_qreadout.files.timing.units import NUMBER
+from qcodes_qreadout._util.units import NUMBER
 
 _REAL = re.compile(rf"{NUMBER}|[-+]?(?:inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 _COMPLEX = re.compile(rf"\(?((?:{NUMBER}(?=[-+]))?{NUMBER})[ij]\)?", re.ASCII)
@@ -20,7 +20,9 @@ _WITH_UNIT = re.compile(
     rf'(?:(?<![^,;|\t"]){NUMBER} |(?<![^,;|\s"]){NUMBER})(?:[mµμunpk]?[VAW]|dBm?)(?![^,;|\t"])'
 )
 _SWAP = str.maketrans(",.", ".,")
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 120, 20_000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 120, 20_000  # How much is looked at to tell the dialect.
+ENOUGH = 200
+"""So many characters show what kind of line it is. Patterns are slow on very long ones."""
 
 
 class Dialect(NamedTuple):
@@ -41,10 +43,15 @@ class Dialect(NamedTuple):
             cells = line.split(self.delimiter)
         return [cell.strip() for cell in cells]
 
+    def cell(self, line: str, place: int) -> str:
+        """Return one cell of a line, or "" if the line is too short."""
+        return "".join(self.cells(line)[place : place + 1])
+
     def filled(self, text: str) -> str:
         """Return lines with a decimal point, and with NaN in each cell that has no value."""
         between = re.escape(self.pointed(self.delimiter))
-        missing = "|".join(map(re.escape, _MISSING)) + '|""|' * (self.delimiter != " ")
+        empty = [] if self.delimiter == " " else ['""', ""]
+        missing = "|".join(map(re.escape, [*_MISSING, *empty]))
         cell = rf"(?im)(?<![^\n{between}])(?:{missing})(?![^\n{between}])"
         return re.sub(cell, "nan", self.pointed(text))
 
@@ -85,7 +92,7 @@ def body_sample(lines: Sequence[str]) -> list[str]:
 
 def units_in_cells(lines: Sequence[str]) -> str:
     """Return a complaint if rows hold measured numbers that are each followed by their unit."""
-    rows = [line[-200:] for line in body_sample(lines)]
+    rows = [line[-ENOUGH:] for line in body_sample(lines)]
     found = [_WITH_UNIT.findall(row)[-1:] for row in rows]
     if not all(found) or len({cell for (cell,) in found}) < 2:
         return ""
@@ -98,17 +105,18 @@ def units_in_cells(lines: Sequence[str]) -> str:
 def detect(lines: Sequence[str], decimal: str | None) -> Dialect:
     """Return the dialect in which most cells are numbers, or raise if two give other numbers."""
     sample = body_sample(lines)
-    room = max(200, _SAMPLE_CHARACTERS // max(1, len(sample)))
+    room = max(ENOUGH, _SAMPLE_CHARACTERS // max(1, len(sample)))
     heads = [line[:room] for line in sample]
+    quoted = any('"' in line for line in heads)  # Then a comma may be both marks.
     present = [d for d in ";\t|, " if 2 * sum(d in line.strip(" ") for line in heads) > len(heads)]
     dialects = [
         Dialect(delimiter, mark, grouped)
         for grouped in (False, True)
         for delimiter in [*present, _lone_delimiter(lines)]
         for mark in decimal or ".,"
-        if delimiter != mark or mark == "." or decimal is None or any('"' in h for h in heads)
+        if delimiter != mark or mark == "." or decimal is None or quoted
     ]
-    dialects += [
+    dialects += [  # One column, which shows no delimiter. On a tie, the earlier dialect wins.
         Dialect(";", mark, grouped) for grouped in (False, True) for mark in decimal or ","
     ]
     best = max(dialects, key=lambda dialect: _score(dialect, heads))
@@ -122,14 +130,15 @@ def _lone_delimiter(lines: Sequence[str]) -> str:
 
 def _score(dialect: Dialect, lines: Sequence[str]) -> float:
     """Return the share of characters that stand in numbers."""
-    cells = [
-        cell for line in lines for cell in dialect.cells(line)[: -1 if len(line) >= 200 else None]
-    ]
+    cells = []
+    for line in lines:  # The last cell of a long line may have been cut.
+        cells += dialect.cells(line)[: -1 if len(line) >= ENOUGH else None]
     numeric = sum(len(cell) for cell in cells if dialect.number(cell) is not None)
     return numeric / max(1, sum(map(len, cells)))
 
 
 def _unambiguous(dialect: Dialect, sample: list[str], lines: Sequence[str]) -> Dialect:
+    """Return the dialect, unless `1,5` may be two numbers or `1.500` may be thousands."""
     stripped = [line.strip() for line in sample]
     if dialect.delimiter == "," and _are_decimal_commas(stripped, lines):
         return Dialect(";", ",")
@@ -138,7 +147,8 @@ def _unambiguous(dialect: Dialect, sample: list[str], lines: Sequence[str]) -> D
     if not marked or not all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
         return dialect
     # Where a mark is the usual decimal one, only whole hundreds beside it raise a doubt.
-    usual = (dialect.decimal == ",") == (dialect.delimiter == ";" and ";" in sample[0])
+    has_semicolons = dialect.delimiter == ";" and ";" in sample[0]
+    usual = dialect.decimal == ("," if has_semicolons else ".")
     if usual and (dialect.delimiter == "," or not any(re.fullmatch(r"\d{3}", c) for c in cells)):
         return dialect
     raise ValueError(
@@ -154,10 +164,10 @@ def _are_decimal_commas(sample: list[str], lines: Sequence[str]) -> bool:
         return False
     if lines[0] == ",0":  # The header that pandas gives a series.
         return False
-    if any(re.search(r",0\d|^-0,|[eE]", pair) for pair in pairs):
+    if any(re.search(r",0\d|^-0,|[eE]", pair) for pair in pairs):  # No whole numbers look so.
         return True
     named = [line for line in lines[:200] if re.search(r"[^\W\deE]", line)]
-    if named and re.fullmatch(r"[^,]*,[^,]+", named[-1]):
+    if named and re.fullmatch(r"[^,]*,[^,]+", named[-1]):  # A header of two names.
         return False
     raise ValueError(
         f"{pairs[0]!r} could be one number or two. Give decimal=',' for one column with decimal"

@@ -3,17 +3,18 @@
 import re
 from collections.abc import Iterator
 
+from qcodes_qreadout._util.units import NUMBER, split_quantity, split_unit, time_exponent
 from qcodes_qreadout.files.layout.recording import Label
-from qcodes_qreadout.files.options import plain
-from qcodes_qreadout.files.text.dialect import Dialect
+from qcodes_qreadout.files.text.dialect import ENOUGH, Dialect
 from qcodes_qreadout.files.text.table import Table
 from qcodes_qreadout.files.timing.sampling import Setting, is_time
-from qcodes_qreadout.files.timing.units import NUMBER, split_quantity, split_unit, time_exponent
+from qcodes_qreadout.files.wording import plain
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[mµμunpk]?[VAW]|(?i:volts?|voltage|amperes?|watts?|dbm?|counts?|cts|value"
     r"|a\.?u\.?|arb\.?|sequence|)|[-1%]"
 )
+# A name, a number and its unit: `dt = 2 ns`.
 _PAIR = re.compile(
     rf"([^\W\d][^=:,;\t]{{0,60}}?)\s*+[=:]\s*+((?>{NUMBER}))(?![,.' ]?\d)\s*+([^\s\d,;=:][^\s,;]*|)"
 )
@@ -31,6 +32,7 @@ def columns(table: Table, dialect: Dialect) -> list[Label]:
     if not any(rows[-1:]):
         return [Label(k) for k in range(len(blank))]
     names, units = rows[-1] or blank, blank
+    # Some oscilloscopes name their channels in a line that starts with Source.
     sources = [row for row in rows[:-1] if row and plain(row[0]) == "source"]
     earlier = sources[-1] if sources else rows[-2] if len(rows) > 1 else None
     if any(names) and _are_units(names, earlier):
@@ -75,10 +77,10 @@ def time_unit(table: Table, named: bool) -> str:
         found.append(_LOOSE_UNIT.search(lines[-1]))
     if any(found):
         return next(match[1] for match in found if match)
-    words = [
+    words = [  # Of lines that do not end in a value, whose unit would be its own.
         re.split(r"[\s_/]+", line)
         for line in lines
-        if not re.search(r"\d\W*+\w*+\W*+$", line[-200:])
+        if not re.search(r"\d\W*+\w*+\W*+$", line[-ENOUGH:])
     ]
     return "?" if any(time_exponent(word.strip(".:")) for line in words for word in line) else ""
 
@@ -87,13 +89,13 @@ def settings(table: Table, dialect: Dialect) -> list[Setting]:
     """Return the named numbers: `dt = 2 ns`, or a name with its value to its right or below."""
     found: list[Setting] = []
     rows = table.above + table.beside
-    for cells in rows:
+    for cells in rows:  # Values to the right.
         line = _pointed(dialect.delimiter.join(cells), dialect)
         for name, number, unit in _PAIR.findall(line) if "=" in line or ":" in line else ():
             found.append(Setting(name, float(number), unit))
         for name, value, unit in zip(cells, cells[1:], [*cells[2:], ""], strict=False):
             found += _setting(name, _pointed(value.rpartition(":")[2], dialect), unit)
-    places = set(table.places)
+    places = set(table.places)  # Values below, but for those that are the first row of data.
     for count, (cells, below) in enumerate(zip(table.above, rows[1:], strict=False), 1):
         for place, (name, value) in enumerate(zip(cells, below, strict=False)):
             if count < len(table.above) or place not in places:

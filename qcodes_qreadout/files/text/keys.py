@@ -6,27 +6,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_qreadout._util.units import split_unit, time_exponent
 from qcodes_qreadout.files.layout.choosing import channel_number
 from qcodes_qreadout.files.layout.grid import are_nested, is_whole, numbers_shots, rows_of
 from qcodes_qreadout.files.layout.recording import Dimension, Label
-from qcodes_qreadout.files.layout.words import iq_order, is_clock, may_count_shots, role_of
-from qcodes_qreadout.files.options import plain
+from qcodes_qreadout.files.layout.words import (
+    iq_order,
+    is_clock,
+    may_count_shots,
+    names_a_time,
+    role_of,
+)
 from qcodes_qreadout.files.text import heading
 from qcodes_qreadout.files.text.dialect import Dialect
 from qcodes_qreadout.files.text.table import Table
 from qcodes_qreadout.files.timing.sampling import Coordinate, is_time
-from qcodes_qreadout.files.timing.units import split_unit, time_exponent
+from qcodes_qreadout.files.wording import plain
 
 _HORIZONTAL = "", "x", "xaxis", "xvalue"
 _INDICES = "index", "sample", "n", "nr", "no", "sequence"
-_MOST_LOOPS = 5
+_MOST_LOOPS = 5  # So many first columns may be the variables of loops without a name that says so.
+_CLIMB = 8  # Noise hardly ever steps up so many times for each step down.
 
 
 def rises(values: NDArray[Any]) -> bool:
     """Return whether values climb as no noisy signal does. A time axis with faults still does."""
     steps = np.diff(values.real)
-    if len(steps) >= 8:
-        return bool((steps > 0).sum() >= max(8, 8 * (steps < 0).sum()))
+    if len(steps) >= _CLIMB:
+        return bool((steps > 0).sum() >= _CLIMB * max(1, (steps < 0).sum()))
+    # Fewer values must step evenly, which a few counts may also do by chance.
     even = len(steps) >= 2 and steps[0] > 0 and np.allclose(steps, steps[0], 1e-3, 0)
     return bool(even and (len(steps) >= 5 or steps[0] % 1))
 
@@ -34,6 +42,11 @@ def rises(values: NDArray[Any]) -> bool:
 def only_counts(key: Coordinate) -> bool:
     """Return whether a column may be the number of a shot, and not of a sample."""
     return not is_clock(key) and key.unit.lower() != "sequence" and is_whole(key.values)
+
+
+def has_index(columns: list[Label]) -> bool:
+    """Return whether a header leaves the first column without a name, as pandas does its index."""
+    return bool(columns[-1].name) and not columns[0].name
 
 
 class Keys(NamedTuple):
@@ -52,14 +65,14 @@ class Keys(NamedTuple):
     def rows(self, signal: int) -> Dimension:
         """Return the axis of the rows. Its clock is the nearest left of the column `signal`."""
         rows, keys = rows_of([*self.numbers.values(), *self.texts]), self.numbers.items()
-        pool = (
+        candidates = (
             [k for k, key in keys if role_of(key.name) == "time" and is_clock(key)]
             or [k for k, key in keys if not only_counts(key)]
             or [k for k, key in keys if not may_count_shots(key.name)]
         )
-        if not pool:
+        if not candidates:
             return rows
-        k = max((k for k in pool if k < signal), default=min(pool))
+        k = max((k for k in candidates if k < signal), default=min(candidates))
         return rows._replace(
             clock=self.numbers[k]._replace(name=self.numbers[k].name or f"column {k}")
         )
@@ -81,7 +94,7 @@ def _loops(
 ) -> set[int]:
     """Return the columns that step with the keys as nested loops do: the first, or by name."""
     # The index that pandas writes counts the rows, whatever they are.
-    index = keys & {0} if columns[-1].name and not columns[0].name else set()
+    index = keys & {0} if has_index(columns) else set()
     if any(len(np.unique(values[:, k])) == len(values) for k in keys - index):
         return set()
     named = {column.number for column in columns[: 2 * _MOST_LOOPS] if role_of(column.name)}
@@ -100,7 +113,7 @@ def _text_columns(table: Table, last: str, dialect: Dialect) -> tuple[list[Coord
     """
 
     def cells(rows: list[str], place: int) -> list[str]:
-        return ["".join(dialect.cells(row)[place : place + 1]) for row in rows]
+        return [dialect.cell(row, place) for row in rows]
 
     keys, others, places = [], [], {*table.places}
     header = next((row for row in table.above[-2:] if last and last in row), [])
@@ -117,13 +130,14 @@ def _text_columns(table: Table, last: str, dialect: Dialect) -> tuple[list[Coord
 
 
 def _is_key(column: Label, columns: list[Label], values: NDArray[Any]) -> bool:
+    """Return whether a column is a time or a counter. Only the first can be so by values alone."""
     k, own = column.number, values[:, column.number]
     if k and not (column.name or column.unit):
         return False
     if is_time(column.name):
         return True
     if time_exponent(column.unit or column.name) is not None:  # Or siemens, or counts/s.
-        return rises(own) or (k == 0 and len(values) < 9 and len(columns) > 1)
+        return rises(own) or (k == 0 and len(values) <= _CLIMB and len(columns) > 1)
     name = plain(split_unit(column.name)[0])
     if len(columns) == 1 or channel_number(column.name) is not None:
         return False
@@ -135,6 +149,7 @@ def _is_key(column: Label, columns: list[Label], values: NDArray[Any]) -> bool:
         return False
     if not name and columns[-1].name and is_whole(own) and len(np.unique(own)) == len(own):
         return True
+    # If the next columns rise too, it is the signal that ramps.
     ramps = not name and len(columns) > 2 and all(map(rises, values.T[1:4]))
     return (rises(own) and not ramps) or (not name and _steps_evenly(own))
 
@@ -149,7 +164,7 @@ def _steps_evenly(values: NDArray[Any]) -> bool:
 def _unit(column: Label, table: Table, is_loop: bool) -> str:
     """Return a key's unit. One that is not known to be a time gets a unit that is none."""
     name = split_unit(column.name)[0]
-    timed = is_time(name) or (is_loop and is_clock(Coordinate(name, None)))
+    timed = is_time(name) or (is_loop and names_a_time(name))
     if column.unit or timed or plain(name) in _HORIZONTAL:
         return column.unit or heading.time_unit(table, named=bool(name))
     return name

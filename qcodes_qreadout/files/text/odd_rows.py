@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_qreadout._util.units import split_unit
 from qcodes_qreadout.files.layout.grid import is_whole
 from qcodes_qreadout.files.layout.recording import Label
 from qcodes_qreadout.files.options import Note, Options
@@ -13,7 +14,6 @@ from qcodes_qreadout.files.text.dialect import Dialect
 from qcodes_qreadout.files.text.keys import rises
 from qcodes_qreadout.files.text.table import Table
 from qcodes_qreadout.files.timing.sampling import Coordinate, is_time
-from qcodes_qreadout.files.timing.units import split_unit
 
 _UNLIKELY = 0.01  # The chance below which a first row of 0, 1, 2 is not taken for counts.
 
@@ -45,7 +45,7 @@ def with_missing_rows(table: Table, are_shots: bool, dialect: Dialect, note: Not
     """Return the values, with NaN for each row of empty cells that stands for a sample."""
     values, width = table.values, len(dialect.cells(table.rows[-1]))
     empty = [k for k, line in table.gaps if line.strip() and len(dialect.cells(line)) == width]
-    if width == 1:
+    if width == 1:  # A lone column's missing value may be an empty line.
         bare = sorted({k for k, line in table.gaps if not line.strip() and 0 < k < len(values)})
         if len({*np.diff([0, *bare, len(values)])}) > 1:  # Even blocks are a layout.
             note(
@@ -77,32 +77,36 @@ def _beside_index(count: int, options: Options, note: Note) -> list[str]:
 
 
 def _is_header(table: Table, stamps: Coordinate, corner: int, dialect: Dialect, note: Note) -> bool:
+    """Return whether the first row is a header, with a warning if that is only likely.
+
+    `corner` is the number of empty cells that it starts with, as above an index.
+    """
     top, body = stamps.values, table.values[1:, corner:]
-    cells = dialect.cells(table.rows[0])
-    counted = [cells[k] for k in table.places[corner:]] == [*map(str, range(len(top)))]
-    has_corner = not cells[0] and bool(dialect.cells(table.rows[1])[0])
-    if has_corner and (
-        counted or (len(top) > 1 and (np.diff(top) > 0).all() and rises(table.values[1:, 0]))
-    ):
+    cells, several = dialect.cells(table.rows[0]), len(top) > 1
+    counts_up = [cells[k] for k in table.places[corner:]] == [*map(str, range(len(top)))]
+    above_index = not cells[0] and bool(dialect.cell(table.rows[1], 0))
+    ascends = several and (np.diff(top) > 0).all()
+    if above_index and (counts_up or (ascends and rises(table.values[1:, 0]))):
         return True
-    if len(top) > 1 and any(map(rises, body[:3])):
+    if several and any(map(rises, body[:3])):  # The shots ramp, and this is one of them.
         return False
     if (rises(top) and len(top) > 5) or is_time(stamps.name):
         return True
     finite = body[np.isfinite(body)]
-    if not counted or not finite.size:
-        if len(top) > 1 and np.array_equal(top, range(len(top))) and (finite.real % 1).all():
+    if counts_up and finite.size:  # It reads 0,1,2, as pandas writes it, or as counts could.
+        if (several and not is_whole(finite)) or _zero_has_a_point(table.rows[1:200], dialect):
+            return True
+        if several:
+            header = bool(np.prod([np.mean(finite == k) for k in top]) < _UNLIKELY)
+        else:  # A zero is common enough, unless the values lie far from it.
+            header = bool(np.abs(finite).min() > np.ptp(finite.real))
+    else:
+        if several and np.array_equal(top, range(len(top))) and (finite.real % 1).all():
             return True
         timed = len(top) > 2 and top[1] > 0 and np.allclose(top / top[1], range(len(top)), 1e-3, 0)
         if not timed or top[-1] in finite:
             return False
         header = not is_whole(finite) or not is_whole(top)  # Counts may step evenly by chance.
-    elif (len(top) > 1 and not is_whole(finite)) or _zero_has_a_point(table.rows[1:200], dialect):
-        return True
-    elif len(top) == 1:  # A zero is common enough, unless the values lie far from it.
-        header = bool(np.abs(finite).min() > np.ptp(finite.real))
-    else:
-        header = bool(np.prod([np.mean(finite == k) for k in top]) < _UNLIKELY)
     note(
         f"Its first row, {table.rows[0]!r:.40}, is read as {'a header' if header else 'data'}."
         f" Give header={header} to confirm that, or header={not header} to correct it."

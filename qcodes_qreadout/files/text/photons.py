@@ -1,19 +1,22 @@
 """The arrival times of photons in text: a line for each photon, or a line for each shot."""
 
+import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from qcodes_qreadout._util.units import time_exponent
 from qcodes_qreadout.files.layout import tags
 from qcodes_qreadout.files.layout.recording import Found, Label
 from qcodes_qreadout.files.layout.words import may_count_shots
 from qcodes_qreadout.files.options import Note, Options
 from qcodes_qreadout.files.text.dialect import is_comment
-from qcodes_qreadout.files.text.keys import Keys
+from qcodes_qreadout.files.text.keys import Keys, has_index
 from qcodes_qreadout.files.text.table import Table
 from qcodes_qreadout.files.timing.sampling import Coordinate
-from qcodes_qreadout.files.timing.units import time_exponent
+
+_Rows = list[list[float]]
 
 
 def read_tags(
@@ -29,63 +32,34 @@ def read_tags(
     every = [
         keys.numbers.get(k) or Coordinate(name, values[:, k], unit) for k, name, unit in columns
     ]
-    indexed = bool(columns[-1].name and not columns[0].name)  # As pandas writes a table.
-    every = every[indexed:] + keys.texts
+    every = (every[1:] if has_index(columns) else every) + keys.texts
     if not options.tags and tags.are_tags(every, options):
         return tags.from_columns(every, options, note)
     padded = np.isnan(values[:, -1]).any()
     if not options.tags:
         return read_ragged(lines, options, note) if padded and len(every) > 2 else None
-    by_photon = len(every) <= 2 and not padded
-    if len(every) > 1:
-        by_photon |= sum(map(tags.is_tag_time, every)) == 1
+    one_time_column = len(every) > 1 and sum(map(tags.is_tag_time, every)) == 1
+    by_photon = one_time_column or (len(every) <= 2 and not padded)  # A row for each.
     ragged = None if by_photon and not options.axes else read_ragged(lines, options, note)
     return ragged or tags.from_columns(every, options, note)
 
 
 def read_ragged(
-    lines: Sequence[str], options: Options, note: Note, even: bool = True
+    lines: Sequence[str], options: Options, note: Note, only_uneven: bool = False
 ) -> Found | None:
     """Return the shots if every line is one, else None. An empty line has no photons.
 
     Unless the user says that they are tags, each line must rise, and three lengths must occur.
-    Without `even`, at least two must.
+    With `only_uneven`, two lengths must occur even then.
     """
-    comma = options.decimal == "," or (
-        not options.decimal and any(";" in s and "," in s for s in lines[-50:])
-    )
-    heading, rows = list[str](), list[list[float]]()
-    for line in lines[: -1 if lines[-1] == "" else None]:
-        if is_comment(line):
-            heading += [line] * (not any(rows))
-            continue
-        try:
-            numbers = map(
-                float, re.findall(r'[^\s,;|"\[\]]+', line.replace(",", ".") if comma else line)
-            )
-            rows.append([number for number in numbers if number == number])
-        except ValueError:
-            if any(rows):
-                return None
-            heading, rows = [*heading, line], []
-        if not options.tags and rows and rows[-1][1:] != sorted(rows[-1][1:]):
-            return None
-    longest = max(map(len, rows), default=0)
-    numbered = (
-        len(rows) > 1
-        and longest > 1
-        and rows[0] == [*range(len(rows[0]))]
-        and len(rows[0]) >= longest - 1 > 0
-    )
-    rows = rows[numbered and options.header is not False :]  # As pandas names the columns.
-    firsts = np.array([row[0] if row else np.nan for row in rows])
-    named = any(may_count_shots(re.split(r"[,;\t|]", line)[0]) for line in heading[-1:])
-    if len(rows) > 1 and (np.diff(firsts) == 1).all() and (named or firsts[0] in (0, 1)):
-        rows = [row[1:] for row in rows]  # The shots' numbers.
+    if not (parsed := _lines_of_numbers(lines, options)):
+        return None
+    heading, rows = parsed
+    rows = _without_counters(heading, rows, options)
     counts = np.array([*map(len, rows)])
     rising = all(row == sorted(row) and min(row, default=0) >= 0 for row in rows)
     lengths = len({*counts} - {0})
-    told = options.tags and (even or len({*counts}) > 1)
+    told = options.tags and (len({*counts}) > 1 or not only_uneven)
     if not lengths or not (told or (rising and lengths > 2)):
         return None
     if counts[: np.flatnonzero(counts)[-1]].all() and not counts[-1] and not lines[-2].strip():
@@ -96,3 +70,41 @@ def read_ragged(
     words = re.findall(r"(?:[(\[_/]|\bin |\bunits?\W+)([^\W\d_]+)\b", " ".join(heading))
     unit = next((word for word in words if time_exponent(word) is not None), "")
     return tags.from_counts(Coordinate("", np.concatenate(rows), unit), counts, options)
+
+
+def _lines_of_numbers(lines: Sequence[str], options: Options) -> tuple[list[str], _Rows] | None:
+    """Return the heading and each later line's numbers, or None once they cannot be tags."""
+    comma = options.decimal == "," or (
+        not options.decimal and any(";" in line and "," in line for line in lines[-50:])
+    )
+    heading: list[str] = []
+    rows: _Rows = []
+    for line in lines[: -1 if lines[-1] == "" else None]:
+        if is_comment(line):
+            if not any(rows):
+                heading.append(line)
+            continue
+        cells = re.findall(r'[^\s,;|"\[\]]+', line.replace(",", ".") if comma else line)
+        try:
+            rows.append([number for number in map(float, cells) if not math.isnan(number)])
+        except ValueError:
+            if any(rows):
+                return None
+            heading, rows = [*heading, line], []
+        if not options.tags and rows and rows[-1][1:] != sorted(rows[-1][1:]):
+            return None
+    return heading, rows
+
+
+def _without_counters(heading: list[str], rows: _Rows, options: Options) -> _Rows:
+    """Drop a header of 0, 1, 2, as pandas writes it, and a first column that numbers the shots."""
+    longest = max(map(len, rows), default=0)
+    if len(rows) > 1 and longest > 1 and options.header is not False:
+        spans_all = len(rows[0]) >= longest - 1  # The index has no heading.
+        if spans_all and rows[0] == [*range(len(rows[0]))]:
+            rows = rows[1:]
+    firsts = np.array([row[0] if row else np.nan for row in rows])
+    named = any(may_count_shots(re.split(r"[,;\t|]", line)[0]) for line in heading[-1:])
+    if len(rows) > 1 and (np.diff(firsts) == 1).all() and (named or firsts[0] in (0, 1)):
+        return [row[1:] for row in rows]
+    return rows

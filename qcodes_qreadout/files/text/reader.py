@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qcodes_qreadout.files.layout.choosing import are_among, choose
 from qcodes_qreadout.files.layout.recording import Dimension, Found, Label, Recording
 from qcodes_qreadout.files.layout.shots import as_records
-from qcodes_qreadout.files.options import Note, Options, listing, plain
+from qcodes_qreadout.files.options import Note, Options
 from qcodes_qreadout.files.piecewise import Piecewise
 from qcodes_qreadout.files.text import heading
 from qcodes_qreadout.files.text.decoding import read_lines
@@ -21,6 +21,7 @@ from qcodes_qreadout.files.text.photons import read_ragged, read_tags
 from qcodes_qreadout.files.text.series import as_block, find_series
 from qcodes_qreadout.files.text.table import parse
 from qcodes_qreadout.files.timing.sampling import Setting
+from qcodes_qreadout.files.wording import listing, plain
 
 
 def read_text(path: Path, options: Options, note: Note) -> Found:
@@ -30,16 +31,16 @@ def read_text(path: Path, options: Options, note: Note) -> Found:
         dialect = detect(lines, options.decimal)
         table = parse(lines, dialect)
         columns, settings = heading.columns(table, dialect), heading.settings(table, dialect)
-        table, columns, top = without_header(table, columns, dialect, options, note)
+        table, columns, header = without_header(table, columns, dialect, options, note)
     except ValueError:
-        if found := read_ragged(lines, options, note, even=False):
+        if found := read_ragged(lines, options, note, only_uneven=True):
             return found
         if fault := units_in_cells(lines):
             raise ValueError(fault) from None
         raise
     keys = find_keys(table, columns, dialect)
     signals = [column for column in columns if column.number not in keys.numbers]
-    if fault := units_in_cells(lines):
+    if fault := units_in_cells(lines):  # Such cells are text, so their column is left out.
         if all(rises(table.values[:, column.number]) for column in signals):
             raise ValueError(fault)
         names = {number: name for number, name, _ in signals}
@@ -53,7 +54,7 @@ def read_text(path: Path, options: Options, note: Note) -> Found:
             " times of photons give kind='timetags', and else check that this is the right file."
         )
     rows = keys.rows(signals[0].number)
-    series = find_series(table, signals, rows, top is not None, options, note)
+    series = find_series(table, signals, rows, header is not None, options, note)
     values = table.values
     if not rows.keys:  # Keys show by themselves whether a row is missing.
         values = with_missing_rows(table, bool(series and series.role == "time"), dialect, note)
@@ -61,7 +62,7 @@ def read_text(path: Path, options: Options, note: Note) -> Found:
         _refuse_short(len(values), settings)
         found = _read_channels(values, signals, keys, settings, options, note)
         return found._replace(skipped=keys.skipped)
-    block, dimensions = as_block(values, series, rows, top, options)
+    block, dimensions = as_block(values, series, rows, header or series.times, options)
     found = as_records([Recording(Piecewise.of(block), dimensions, settings)], options, note)
     held = {*series.columns.ravel().tolist()}
     skipped = keys.skipped + [name for number, name, _ in signals if number not in held]

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qcodes_qreadout._util.units import split_unit
 from qcodes_qreadout.files.text.dialect import Dialect, body_sample, is_blank, is_comment
 from qcodes_qreadout.files.timing.sampling import is_setting, is_time
-from qcodes_qreadout.files.timing.units import split_unit
 
 _BLOCK = 1000  # So many rows are parsed at a time, so that an odd one slows only its own.
+_SETTINGS_ROWS = 40  # Settings beside the numbers are looked for in so many rows.
+_SAMPLE_CHARACTERS = 200_000  # About so much is looked at to tell which columns hold numbers.
 
 
 class Table(NamedTuple):
@@ -51,21 +53,11 @@ def parse(lines: Sequence[str], dialect: Dialect) -> Table:
     heading = filled[: filled.index(start)]
     if heading:
         _refuse_damaged_first_row([lines[k] for k in heading[-2:]], heading[-1], places, dialect)
-    above = [dialect.cells(re.sub(r"^\s*(#+|%|//)", "", lines[k])) for k in heading]
-    # A row that is commented out does not hide the header above it.
-    for k, cells in zip(heading[:0:-1], above[:0:-1], strict=True):
-        held = [cell for cell in cells[: places[-1] + 1] if not cell.isdecimal()]
-        if (
-            not is_comment(lines[k])
-            or len(cells) <= places[-1]
-            or not any(dialect.number(c) is not None for c in held)
-        ):
-            break
-        above.insert(0, above.pop())
+    above = _heading_cells([lines[k] for k in heading], places, dialect)
     rows = [k for k in filled[len(heading) :] if lines[k][0].isdigit() or not is_comment(lines[k])]
     while not re.search(r"\d", lines[rows[-1]]) and _is_remark(lines[rows[-1]], dialect):
         rows.pop()
-    if rows[-1] == len(lines) - 1:
+    if rows[-1] == len(lines) - 1:  # No line break ends it.
         _refuse_cut_last_row([lines[k] for k in rows[-200:]], places, dialect)
     texts, parts = [lines[k] for k in rows], []
     for first in range(0, len(rows), _BLOCK):
@@ -74,17 +66,33 @@ def parse(lines: Sequence[str], dialect: Dialect) -> Table:
             block = rows[first : first + _BLOCK]
             part = np.array([_parse_row(lines[k], k, places, dialect, k == start) for k in block])
         parts.append(part)
-    beside = [dialect.cells(text) for text in texts[:40]]
+    beside = [dialect.cells(text) for text in texts[:_SETTINGS_ROWS]]
     if not any(any(cells[: places[0]] + cells[places[-1] + 1 :]) for cells in beside):
         beside = []
-    blank = np.setdiff1d(np.arange(max(heading, default=-1) + 1, len(lines) - 1), filled, True)
+    blank = np.setdiff1d(
+        np.arange(max(heading, default=-1) + 1, len(lines) - 1), filled, assume_unique=True
+    )
     gaps = [(bisect(rows, k), lines[k]) for k in blank.tolist()]
     return Table(np.concatenate(parts), places, above, beside, texts, gaps)
 
 
+def _heading_cells(heading: list[str], places: list[int], dialect: Dialect) -> list[list[str]]:
+    """Return each line's cells. Rows that are commented out go first, to leave the header last."""
+    above = [dialect.cells(re.sub(r"^\s*(#+|%|//)", "", line)) for line in heading]
+    for line in reversed(heading[1:]):
+        cells = above[-1][: places[-1] + 1]
+        measured = any(not c.isdecimal() and dialect.number(c) is not None for c in cells)
+        if not (is_comment(line) and len(cells) > places[-1] and measured):
+            break
+        above.insert(0, above.pop())
+    return above
+
+
 def _numeric_places(sample: list[str], dialect: Dialect) -> list[int]:
-    """Return the places that hold a number in most rows, and any gaps that lie between them."""
-    rows = [dialect.cells(line) for line in sample[:: 1 + sum(map(len, sample)) // 200_000]]
+    """Return the places among a line's cells that hold a number in most rows."""
+    rows = [
+        dialect.cells(line) for line in sample[:: 1 + sum(map(len, sample)) // _SAMPLE_CHARACTERS]
+    ]
     numbers = Counter(k for row in rows for k, c in enumerate(row) if dialect.number(c) is not None)
     # Settings beside the data, as Tektronix writes them, end at an empty column.
     empty = [
@@ -102,17 +110,18 @@ def _first_row(
         if not _is_data(lines[k], places, dialect):
             continue
         around = [dialect.cells(lines[j]) for j in filled[max(0, count - 1) : count + 2] if j != k]
-        named = [
-            len(cells) > places[-1]
-            and all(cells[j] and dialect.number(cells[j]) is None for j in places)
-            for cells in around
-        ]
-        alone = len(places) == 1 and len(dialect.cells(lines[k])) == len(
-            around[-1] if around else ""
-        )
-        if named != [True, True] or alone or k == filled[-2]:
+        between_names = len(around) == 2 and all(_are_names(c, places, dialect) for c in around)
+        if not between_names or k == filled[-2]:
             return k
+        if len(places) == 1 and len(dialect.cells(lines[k])) == len(around[1]):
+            return k  # In a lone column, the line below is a damaged row.
     return None
+
+
+def _are_names(cells: list[str], places: list[int], dialect: Dialect) -> bool:
+    return len(cells) > places[-1] and all(
+        cells[k] and dialect.number(cells[k]) is None for k in places
+    )
 
 
 def _is_data(line: str, places: list[int], dialect: Dialect) -> bool:
@@ -143,20 +152,23 @@ def _refuse_damaged_first_row(
     names = dialect.cells(above[0]) if above else []
     under_header = len(names) == len(cells) and not any(map(dialect.number, names))
     under_header &= any(is_time(name) or split_unit(name)[1] for name in names)
-    remark = all(re.search(r"(?<![\w.])[-+]?\d", dialect.pointed(cell)) for cell in held)
+    each_has_a_number = all(re.search(r"(?<![\w.])[-+]?\d", dialect.pointed(c)) for c in held)
+    has_decimals = any(number % 1 for number in numbers) and not is_setting(held[0])
+    starts_like_a_number = re.match(r"[-+]?[.,]?\d|#", held[0])
     if (
-        (numbers and remark and under_header)
-        or (any(n % 1 for n in numbers) and (remark or under_header) and not is_setting(held[0]))
-        or (dialect.number(held[0]) is not None and 2 * len(numbers) >= len(held))
-        or (re.match(r"[-+]?[.,]?\d|#", held[0]) and (numbers or len(places) == 1))
-        or (len(numbers) >= max(2, len(places) - 1) and not rising)
+        (numbers and each_has_a_number and under_header)  # about 0,3
+        or (has_decimals and (each_has_a_number or under_header))  # start,0.31
+        or (dialect.number(held[0]) is not None and 2 * len(numbers) >= len(held))  # 0,clipped
+        or (starts_like_a_number and (numbers or len(places) == 1))  # #REF!,3
+        or (len(numbers) >= max(2, len(places) - 1) and not rising)  # x,5,2,7
     ):
         _parse_row(line, index, places, dialect, first=False)
 
 
 def _refuse_cut_last_row(rows: list[str], places: list[int], dialect: Dialect) -> None:
     """Raise if a last line without a line break stops short of the form that the others share."""
-    cells = [[*dialect.cells(row), *[""] * (places[-1] + 1)][places[-1]] for row in rows]
+    cells = [dialect.cell(row, places[-1]) for row in rows]
+    # The form of -12.345e-6 is .000e0.
     *others, last = [re.sub(r"\d", "0", re.sub(r"^[-+]?\d*|[-+]", "", cell)) for cell in cells]
     form = others[0] if len(others) > 2 and len(set(others)) == 1 else ""
     # Numbers of one length may be chance, unless the format pads them or there are many.
@@ -191,7 +203,7 @@ def _parse_row(
     numbers = [dialect.number(cell) for cell in cells]
     held = sum(number is not None for number in numbers[places[0] :])
     values = []
-    for place in places[: len(places) * (len(cells) > places[-1])]:
+    for place in places if len(cells) > places[-1] else []:
         if (number := numbers[place]) is None and cells[place]:
             raise ValueError(
                 f"Line {index + 1} holds {cells[place]!r:.40} where a number belongs. Mend it, or"

@@ -4,17 +4,19 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from qcodes_qreadout.files.options import Options, plain
+from qcodes_qreadout._util.units import rate_exponent, shifted, split_unit, time_exponent
+from qcodes_qreadout.files.options import Options
 from qcodes_qreadout.files.timing.time_axis import Step, even_step
-from qcodes_qreadout.files.timing.units import rate_exponent, shifted, split_unit, time_exponent
+from qcodes_qreadout.files.wording import plain
 
 _TIMES = "t ts time times timeaxis timestamp timestamps tlist zeit temps tiempo tempo"
 _INTERVALS = (
     "dt deltat timestep timeinterval increment xincrement xinc tinc tinterval sampleinterval"
     " samplinginterval sampleperiod samplingperiod binwidth"
 )
-_UNITS = -3, -6, -9, -12  # What a time without a unit may be in, besides seconds.
 _RATES = "fs samplerate samplingrate samplefrequency samplingfrequency"
+_EXPONENTS = -3, -6, -9, -12  # Of the units that a bare time may be in, besides seconds.
+_BELOW_ONE = 0.999  # A step of 1, however it was rounded, counts samples.
 
 
 class Coordinate(NamedTuple):
@@ -52,11 +54,10 @@ def settle_dt(clock: Coordinate | None, settings: Sequence[Setting], options: Op
     steps = _believed(claims, options.dt) or _believed(list(_rates(settings)), options.dt)
     if options.dt is not None:
         if steps and not any(step.allows(options.dt) for step in steps):
+            hint = " If that axis is not the time within a shot, give axes=." if clock else ""
             raise ValueError(
                 f"dt={options.dt:.9g} s is given, but {steps[0].origin} says"
-                f" {steps[0].value:.9g} s. Leave dt= out, or correct the file."
-                + " If that axis is not the time within a shot, give axes=."
-                * (clock is not None)
+                f" {steps[0].value:.9g} s. Leave dt= out, or correct the file.{hint}"
             )
         return options.dt
     if not steps:
@@ -82,7 +83,10 @@ def known_dt(settings: Sequence[Setting], options: Options) -> float | None:
 
 
 def confirms(clock: Coordinate, dt: float | None, options: Options) -> bool | None:
-    """Return whether stamps step evenly by `dt`. None if that is unknown, or they only count."""
+    """Return whether stamps step evenly by `dt` in s, or None if that cannot be told.
+
+    Uneven stamps give False even without a `dt`. Whole numbers without a unit may only count.
+    """
     try:
         claims = _with_clock([], clock, options) if clock.values.shape[-1] > 1 else []
     except ValueError:
@@ -107,16 +111,20 @@ def _scaled(step: Step, exponent: int) -> Step:
 
 
 def _in_another_unit(claim: _Claim, dt: float) -> bool:
-    return not claim.has_unit and any(_scaled(claim.step, e).allows(dt) for e in _UNITS)
+    return not claim.has_unit and any(_scaled(claim.step, e).allows(dt) for e in _EXPONENTS)
 
 
 def _believed(claims: list[_Claim], given: float | None) -> list[Step]:
-    """A step without a unit is in s if it is below 1, and is no other step in another unit."""
+    """Return the steps that are known in s.
+
+    One without a unit counts if it is below 1, unless in another unit it equals the `given` dt or
+    another claim.
+    """
     known = [given, *(claim.step.value for claim in claims)]
     return [
         claim.step
         for claim in claims
-        if (claim.has_unit or claim.step.value < 0.999)
+        if (claim.has_unit or claim.step.value < _BELOW_ONE)
         and not any(dt and _in_another_unit(claim, dt) for dt in known)
     ]
 

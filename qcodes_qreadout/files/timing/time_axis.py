@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _JITTER = 0.05  # Of a step. What a stamp may be off by, beyond its rounding.
-_PIECE = 1 << 20
+_PIECE = 1 << 20  # Stamps that are checked at a time.
 
 
 class Step(NamedTuple):
@@ -50,6 +50,7 @@ def _step_of_shots(times: NDArray[Any], samples: int, name: str) -> Step:
 
 
 def _common_step(times: Any, starts: list[int], length: int, name: str) -> Step:
+    """Return the most precise step of some stretches of `times`, which must all agree with it."""
     steps = [_step(np.asarray(times[k : k + length]), name, k) for k in starts]
     best = min(steps, key=lambda step: step.slack)
     for start, step in zip(starts, steps, strict=True):
@@ -67,6 +68,7 @@ def _uneven(name: str, fault: str, usual: float) -> ValueError:
 
 
 def _step(stamps: NDArray[Any], name: str, first: int) -> Step:
+    """Return the step of stamps that lie on a straight line. `first` is the first one's index."""
     if stamps.dtype.kind in "iu":  # Nanoseconds since 1970 do not fit a float.
         stamps = stamps.astype(np.int64) - np.int64(stamps[0])
     times = stamps.astype(float)
@@ -82,8 +84,9 @@ def _step(stamps: NDArray[Any], name: str, first: int) -> Step:
     wrong = np.abs(gaps - step) > rounding + 2 * _JITTER * step
     # Stamps that count in whole steps could hide a missing row as rounding. True rounding
     # gives odd steps often and regularly.
-    odd = (np.abs(gaps - usual) > 0.6 * usual) & (rounding < 1.5 * usual)
-    if odd.sum() < max(8, 0.1 * (rounding < 1.5 * usual).sum()):
+    resolved = rounding < 1.5 * usual
+    odd = resolved & (np.abs(gaps - usual) > 0.6 * usual)
+    if odd.sum() < max(8, 0.1 * resolved.sum()):
         wrong |= odd
     if step <= 0 or wrong.any() or (np.abs(residuals) > grain + _JITTER * step).any():
         k = int(np.argmax(np.abs(gaps - usual) - rounding))
@@ -128,6 +131,7 @@ def _grain(times: NDArray[np.float64], single: bool) -> NDArray[np.float64]:
 
 def _roundest(step: float, slack: float) -> float:
     """Return a round step or rate within the slack, if chance is unlikely to have put it there."""
+    # Numbers of so many digits lie at least 20 (10**1.3) times the slack apart.
     for digits in range(min(12, math.floor(math.log10(step / slack) - 1.3))):
         for candidate in (float(f"{step:.{digits}e}"), 1 / float(f"{1 / step:.{digits}e}")):
             if abs(candidate - step) <= slack:

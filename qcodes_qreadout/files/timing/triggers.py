@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout._util.arrays import Floats
-from qcodes_qreadout.files.options import Channel, Note, Options, listing, plain
+from qcodes_qreadout.files.options import Channel, Note, Options
+from qcodes_qreadout.files.wording import listing, plain
 from qcodes_qreadout.records import TimeTags
 from qcodes_qreadout.records.timing import EDGE, samples_before
 
-MAX_SHOTS = 200_000_000
+MAX_SHOTS = 200_000_000  # Their offsets alone take 1.6 GB.
 
 _LASER = 100  # A sync that comes this often within one shot is a pulsed laser's.
 
@@ -24,6 +25,9 @@ Ticks = NDArray[Any]
 @dataclass(frozen=True)
 class Events:
     """A file's events. Times are in ticks from the start of the recording.
+
+    In PicoQuant's T2 mode each event has one time. In T3 mode a photon has the number of the last
+    sync pulse, and its delay after that.
 
     Args:
         tick: In s. In T3 mode it is the period of the sync.
@@ -74,11 +78,8 @@ def into_shots(events: Events, options: Options, note: Note) -> TimeTags:
 
 def _key(name: Channel) -> str:
     """Return an input's name as it is compared. Some taggers number falling edges from -1 down."""
-    return "-" * str(name).startswith("-") + plain(str(name))
-
-
-def _shortest(starts: Ticks, tick: float) -> float:
-    return float(np.diff(starts).min() * tick)
+    sign = "-" if str(name).startswith("-") else ""
+    return sign + plain(str(name))
 
 
 def _only_trigger(events: Events, duration: float, note: Note) -> str:
@@ -109,14 +110,14 @@ def chosen_inputs(inputs: Iterable[Channel], wanted: tuple[Channel, ...]) -> lis
     known = {_key(name): name for name in inputs}
     if not wanted and len(known) > 1:
         raise ValueError(
-            f"It has photons on the inputs {listing([*known.values()])}. Pick one with channel=,"
+            f"It has photons on the inputs {listing(known.values())}. Pick one with channel=,"
             " or several to merge them."
         )
     for channel in wanted:
         if _key(channel) not in known:
             raise ValueError(
                 f"channel={channel!r} has no photons. Inputs count from 0, and those with photons"
-                f" are: {listing([*known.values()]) or 'none'}."
+                f" are: {listing(known.values()) or 'none'}."
             )
     picked = {_key(channel) for channel in wanted} or known
     return [name for key, name in known.items() if key in picked]
@@ -136,12 +137,13 @@ def _photons(events: Events, wanted: tuple[Channel, ...], sync: str) -> tuple[Ti
 def _starts(events: Events, sync: str) -> Ticks:
     known = events.triggers | {_key(k): v for k, v in events.photons.items() if not events.reach}
     if sync not in known:
-        names = [*known, *["sync"] * bool(events.reach), "none"]
+        names = [*known, "sync", "none"] if events.reach else [*known, "none"]
         raise ValueError(f"sync={sync!r} does not occur in it. Pick from {listing(names)}.")
     return np.sort(known[sync])
 
 
 def _evenly(events: Events, times: Floats, duration: float | None) -> TimeTags:
+    """Return shots back to back from the start of the recording, or all of it as one shot."""
     end = events.end or events.last + (events.tick if events.reach else 0)
     if duration is None:
         return TimeTags(times, [0, len(times)], max(end, times.max(initial=events.tick)))
@@ -164,7 +166,8 @@ def _by_trigger(
     events: Events, starts: Ticks, ticks: Ticks, delays: Floats, duration: float | None
 ) -> TimeTags:
     if len(starts) > 1:
-        duration = _fitting(duration, _shortest(starts, events.tick), "the nearest triggers leave")
+        shortest = float(np.diff(starts).min() * events.tick)
+        duration = _fitting(duration, shortest, "the nearest triggers leave")
     if not duration:
         raise ValueError("Its triggers do not show how long a shot is. Give duration=.")
     shot = np.searchsorted(starts, ticks, "right") - 1
@@ -174,6 +177,7 @@ def _by_trigger(
 
 
 def _fitting(duration: float | None, longest: float, reason: str) -> float:
+    """Return a shot's length in s: as the user gives it, or else the longest that fits."""
     if duration and duration > longest * (1 + EDGE):
         raise ValueError(
             f"Shots of {duration:.9g} s do not fit: {reason} only {longest:.9g} s. Give a shorter"

@@ -18,6 +18,7 @@ from distributed import Client
 
 import qcodes_qreadout as qr
 from qcodes_qreadout.cli import cluster, pieces
+from qcodes_qreadout.files.options import Options
 
 ADDRESS = "tcp://127.0.0.1:8786"
 
@@ -160,6 +161,23 @@ def test_the_result_survives_a_worker_that_is_killed_in_mid_run(
     far = xr.load_dataset("far.nc")
     xr.testing.assert_identical(far, xr.load_dataset("here.nc"))
     assert np.array_equal(far.llr[60:-5], bank.llr(qr.Traces(values, 1e-8)))
+
+
+@pytest.mark.usefixtures("folder")
+@pytest.mark.parametrize("piece_bytes", [200, 40], ids=["two shots", "half a shot"])
+def test_binned_time_tags_are_decided_in_pieces(monkeypatch, piece_bytes):
+    photons = qr.qubit(qr.Poisson([1e4, 3e5]))
+    tags = qr.TimeTags.from_shots([[1e-6, 2e-6, 7e-6], [], [3e-6], [4e-6, 5e-6]], 1e-5)
+    Path("tags.txt").write_text("1e-6 2e-6 7e-6\nnan\n3e-6\n4e-6 5e-6\n")
+    monkeypatch.setattr(pieces, "PIECE_BYTES", piece_bytes)
+    job = pieces.Job(photons, Options(1e-6, duration=1e-5, kind="timetags"), None, False)
+
+    here = [piece.decided for piece in pieces.decide_here(job, ["tags.txt"])]
+    on_a_worker = cluster._Worker(job, "tags.txt")().decided
+
+    for decided in (here, on_a_worker):
+        llr = np.concatenate([part.decisions.llr for part in decided])
+        np.testing.assert_allclose(llr, photons.llr(tags.binned(1e-6)), rtol=1e-12)
 
 
 @pytest.mark.usefixtures("folder")

@@ -1,4 +1,4 @@
-"""Times and rates as people write them."""
+"""Times, rates and their units, as people write them."""
 
 import re
 from decimal import Decimal
@@ -8,6 +8,7 @@ NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,4})?"
 # Unicode's mus, and what those of DOS, Japanese and Chinese code pages read as in Western.
 _MICRO = re.compile("^(?:µ|μ|\u039c|æ|ƒÊ|¦Ì)")
 _LONGEST_NAME = 200  # Anything longer is prose, on which patterns take time squared.
+# The power of ten of each prefix.
 _SMALL = {"": 0, "m": -3, "u": -6, "n": -9, "p": -12, "f": -15}
 _SMALL |= {"milli": -3, "micro": -6, "nano": -9, "pico": -12}
 _LARGE = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9}
