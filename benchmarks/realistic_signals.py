@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from timing import describe_machine
 
 import qcodes_qreadout as qr
-from qcodes_qreadout.calibration.comparing.simple_filters import tune_boxcar, tune_peak
+from qcodes_qreadout.calibration.comparing.thresholds import tune_boxcar, tune_peak
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import scenes

@@ -8,14 +8,13 @@ import numpy as np
 
 from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.arrays import Mask
-from qcodes_qreadout._util.interval import Interval
 from qcodes_qreadout._util.warnings import warn
 from qcodes_qreadout.calibration.choosing import progress
 from qcodes_qreadout.calibration.choosing.first_fit import Learner, by_ascending_level
 from qcodes_qreadout.calibration.choosing.models import allowed_models
 from qcodes_qreadout.calibration.choosing.search import FAILURES, Search
 from qcodes_qreadout.calibration.comparing import floor
-from qcodes_qreadout.calibration.comparing.evaluation import by_name, mean_error
+from qcodes_qreadout.calibration.comparing.evaluation import by_name
 from qcodes_qreadout.calibration.comparing.scoring import HeldOut, Scores, held_out, predicted
 from qcodes_qreadout.calibration.data.intake import Intake
 from qcodes_qreadout.calibration.data.shots import Shots
@@ -23,13 +22,13 @@ from qcodes_qreadout.calibration.fitting.likelihood import Fit, Problem, maximis
 from qcodes_qreadout.calibration.fitting.uncertainty import Finished, finish
 from qcodes_qreadout.calibration.report import Calibration, Choice
 from qcodes_qreadout.calibration.reporting import diagnosis
-from qcodes_qreadout.detection.bank import Bank, detector_of, remembering
+from qcodes_qreadout.detection.bank import Bank, detector_of
 from qcodes_qreadout.records import Records
 from qcodes_qreadout.records.front_end import FrontEnd
 from qcodes_qreadout.signals.fitting.terms import Values
 
 MOST_STATES = 12
-_FEW_SHOTS = 1500
+_FEW_SHOTS = 1500  # With more, one of Newton's steps is enough to fit again without a fold.
 
 
 def calibrate(
@@ -82,37 +81,36 @@ def calibrate_quietly(
             " unlabelled records, use fit."
         )
     intake = _intake(given, front_end, like, seed, models)
-    asked = intake.front_end
     with progress.shown() as say:
         prepared = intake.labelled()
-        diagnosis.check_distinct(prepared.calm, tuple(given))
+        diagnosis.check_distinct(prepared.despiked, tuple(given))
         search = Search(Learner(intake, say), prepared)
         search.begin_with_labels()
         search.run()
         say("intervals and scores")
-        chosen, fullest = search.choice(), search.ladder[-1]
+        chosen, fullest = search.choice(), search.improving[-1]
         finished = finish(chosen.fit)
         scores = Scores.of(prepared, _refitted_by_folds(finished, prepared))
-        candidates = {trial.name: _error(trial.held) for trial in search.tried}
-        candidates[chosen.name] = physical = _error(scores.held)
-        choice = Choice(chosen.models, candidates, fullest.models + search.seen)
+        candidates = {trial.name: trial.held.error for trial in search.tried}
+        candidates[chosen.name] = physical = scores.held.error
+        choice = Choice(chosen.models, candidates, fullest.models + search.slight)
         if fullest is not chosen:
             finished = finished.allowing_for(fullest.fit)
         with suppress(*FAILURES):
             if "filter" in intake.allowed:
                 held = floor.held_out_floor(scores, chosen.fit.form.detector.pooling)
-                candidates["filter"] = _error(held)
+                candidates["filter"] = held.error
                 if floor.does_better(held, scores.held):
                     choice = choice._replace(floor=floor.learnt_floor(scores))
-                    scores = scores._replace(held=held)
+                    scores = scores._replace(held=held, by_floor=True)
                     intake.doubts.append(diagnosis.about_the_floor(scores, physical))
-        flawless = not scores.errors()["optimal"].value
+        flawless = not scores.held.error.value
         intake.doubts += diagnosis.about_the_samples(prepared, intake.clipped, chosen.models)
         intake.doubts += diagnosis.about_the_fit(finished.fit, flawless, rates_matter)
         rng = np.random.default_rng(seed)
         intake.doubts += diagnosis.about_the_model(fullest.fit, rng, intake.allowed, flawless)
         intake.doubts += diagnosis.about_the_scores(scores)
-    return _with_memory(Calibration(intake, finished, scores, choice), intake, asked)
+    return Calibration(intake, finished, scores, choice)
 
 
 def _refitted_by_folds(finished: Finished, shots: Shots) -> HeldOut:
@@ -121,16 +119,12 @@ def _refitted_by_folds(finished: Finished, shots: Shots) -> HeldOut:
 
     def without(unseen: Mask) -> Values:
         values = fit.without(unseen)
-        if len(shots) <= _FEW_SHOTS:  # With more, that one step of Newton's is enough.
+        if len(shots) <= _FEW_SHOTS:
             problem = Problem(fit.form, shots[~unseen], fit.problem.progress)
             values = maximise(problem, values, set(fit.values) - set(fit.terms), 10).values
         return finished.cautious(values)
 
     return held_out(fit.form, shots, without)
-
-
-def _error(held: HeldOut) -> Interval:
-    return mean_error(held.labels, held.decisions.decision)
 
 
 def fit(
@@ -157,7 +151,6 @@ def fit(
     if checks.whole(states, "states", 2) > MOST_STATES:
         raise ValueError(f"fit takes at most {MOST_STATES} states, got {states}.")
     intake = _intake({"the records": records}, front_end, like, seed, models)
-    asked = intake.front_end
     with progress.shown() as say:
         learner, rng = Learner(intake, say), np.random.default_rng(seed)
         start = learner.without_labels(int(states))
@@ -174,13 +167,15 @@ def fit(
 
         scores = Scores.of(*predict(finished.fit, 1))
         others = [trial for trial in search.tried if trial is not chosen]
-        candidates = {trial.name: _error(predict(trial.fit, 0.1)[1]) for trial in others}
-        candidates[chosen.name] = _error(scores.held)
+        candidates = {trial.name: predict(trial.fit, 0.1)[1].error for trial in others}
+        candidates[chosen.name] = scores.held.error
         intake.doubts += diagnosis.about_the_samples(start.shots, intake.clipped, chosen.models)
-        intake.doubts += diagnosis.about_the_fit(finished.fit, False)
-        intake.doubts += diagnosis.about_the_model(finished.fit, rng, intake.allowed, False)
+        intake.doubts += diagnosis.about_the_fit(finished.fit, flawless=False)
+        intake.doubts += diagnosis.about_the_model(
+            finished.fit, rng, intake.allowed, flawless=False
+        )
     choice = Choice(chosen.models, candidates, chosen.models)
-    return _announced(_with_memory(Calibration(intake, finished, scores, choice), intake, asked))
+    return _announced(Calibration(intake, finished, scores, choice))
 
 
 def _intake(
@@ -195,11 +190,6 @@ def _intake(
         raise ValueError(f"front_end must be a FrontEnd or None, got {front_end!r:.80}.")
     seed, allowed = checks.whole(seed, "seed"), allowed_models(models)
     return Intake(given, front_end or inherited, like, seed, allowed)
-
-
-def _with_memory(calibration: Calibration, intake: Intake, given: FrontEnd) -> Calibration:
-    calibration.bank = remembering(calibration.bank, intake.given.values(), given)
-    return calibration
 
 
 def _announced(calibration: Calibration) -> Calibration:

@@ -10,11 +10,12 @@ import xarray as xr
 from qcodes_qreadout._util.interval import Interval
 from qcodes_qreadout.calibration.comparing import simple_filters
 from qcodes_qreadout.calibration.comparing.evaluation import summarise
+from qcodes_qreadout.calibration.comparing.linear import tune_linear
 from qcodes_qreadout.calibration.comparing.scoring import Scores
 from qcodes_qreadout.calibration.data.intake import Intake
 from qcodes_qreadout.calibration.fitting.uncertainty import Finished
 from qcodes_qreadout.calibration.reporting import panels, text
-from qcodes_qreadout.detection.bank import Bank
+from qcodes_qreadout.detection.bank import Bank, remembering
 from qcodes_qreadout.detection.floor import Floor
 from qcodes_qreadout.export.linear import LinearFilter, at_end, final_labels, on_raw_samples
 from qcodes_qreadout.records.front_end import FrontEnd
@@ -27,8 +28,8 @@ class Choice(NamedTuple):
     """What the search found. Models are given by name."""
 
     models: list[str]  # What the chosen hypotheses have beyond the plain model.
-    candidates: dict[str, Interval]
-    seen: list[str]  # What the model that best describes the records has.
+    candidates: dict[str, Interval]  # The error of each that was tried.
+    seen: list[str]  # All that the shots show, whether it was chosen or not.
     floor: Floor | None = None
 
 
@@ -40,14 +41,13 @@ class Calibration:
     """
 
     def __init__(self, intake: Intake, finished: Finished, scores: Scores, choice: Choice) -> None:
-        fit, tones = finished.fit, ["tones"] * bool(intake.tones)
+        fit = finished.fit
         form = replace(fit.form, skeleton=intake.like.hypotheses) if intake.like else fit.form
-        self.bank: Bank = intake.bank(form.hypotheses(finished.cautious(fit.values)), choice.floor)
+        bank = intake.bank(form.hypotheses(finished.cautious(fit.values)), choice.floor)
+        self.bank: Bank = remembering(bank, intake.given.values(), intake.asked)
         """The learnt bank, for raw records."""
-        self.models: tuple[str, ...] = (
-            *(["filter"] if choice.floor else choice.models),
-            *tones,
-        ) or ("plain",)
+        models = (["filter"] if choice.floor else choice.models) + ["tones"] * intake.tones
+        self.models: tuple[str, ...] = tuple(models or ["plain"])
         """The names of the models that the bank decides by."""
         self.candidates: dict[str, Interval] = choice.candidates
         """The held-out error of each model that was tried, on top of the best before it."""
@@ -63,15 +63,13 @@ class Calibration:
         """The optimal decision's shares over `prepared` and `decided`, on the same shots."""
         self.warnings: tuple[str, ...] = tuple(intake.doubts)
         """Reasons to doubt the result. Each was also issued as a warning."""
-        if "blip" in choice.models:  # Both outcomes start at one level.
-            shared = {
-                k: v for k, v in self.parameters.items() if k.split("_")[:2] == ["level", "0"]
-            }
-            self.parameters = (
-                shared | {k.replace("0", "1"): v for k, v in shared.items()} | self.parameters
-            )
-        self._idle = [name for name in choice.seen if name not in choice.models]
+        if "blip" in choice.models:  # Both outcomes start at one level, which is named "0".
+            level = {k: v for k, v in self.parameters.items() if k.startswith("level_0")}
+            twin = {k.replace("level_0", "level_1"): v for k, v in level.items()}
+            self.parameters = level | twin | self.parameters
+        self._unused = [name for name in choice.seen if name not in choice.models]
         self._scores, self._fitted = scores, fit.problem.shots
+        # Whether long traces were cut into stretches.
         self._cut = len(self._fitted) > sum(map(len, intake.given.values()))
         self._form, self._values = fit.form, fit.values
         self._start, raw = intake.window_start(), intake.raw
@@ -106,10 +104,10 @@ class Calibration:
         shots, order = self._scores.shots, slice(None)
         if at_end(at):  # The weights are finest where they begin, so turn time around.
             labels, order = final_labels(self.bank, shots.exact_records, names), np.s_[::-1]
-            shots = replace(shots, values=shots.calm.values[:, order], labels=labels, despiked=None)
-        rule = simple_filters.tune_linear(
-            *simple_filters.pair(shots.calm, *map(outcomes.index, names))
-        )
+            shots = replace(
+                shots, values=shots.despiked.values[:, order], labels=labels, cleaned=None
+            )
+        rule = tune_linear(*simple_filters.pair(shots.despiked, *map(outcomes.index, names)))
         return self._on_raw_samples(rule.weights[order], rule.threshold)
 
     def plot(self) -> "Figure":
@@ -137,7 +135,7 @@ class Calibration:
         parts = [
             opening,
             text.about_errors(self._scores, wrong, form.labelled),
-            text.about_models(self.models, self.candidates, self._idle, form.labelled),
+            text.about_models(self.models, self.candidates, self._unused, form.labelled),
             text.about_parameters(self.parameters, form),
             [text.wrapped(f"Warning: {doubt}") for doubt in self.warnings],
         ]

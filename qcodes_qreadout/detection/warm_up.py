@@ -16,7 +16,7 @@ def warm_up() -> None:
 
     A bank of another structure compiles its own when it first decides, in a fraction of a second.
     """
-    voltages, photons = (plain_family(photons).sketch for photons in (False, True))
+    voltages, photons = (plain_family(photons).placeholder for photons in (False, True))
     cases: list[tuple[Signal, Records]] = [
         *((voltages([0, 1]), Traces(np.zeros((2, 4), t), 1)) for t in ("f8", "f4", "i2")),
         *((voltages([0, 1j]), Traces(np.zeros((2, 4), t), 1)) for t in ("c16", "c8")),

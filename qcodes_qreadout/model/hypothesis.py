@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qcodes_qreadout._util import checks
+from qcodes_qreadout._util.arrays import Floats
 from qcodes_qreadout._util.checks import as_list
 from qcodes_qreadout._util.curve import Quantity, as_quantity
 from qcodes_qreadout.model.jumps import Jumps
@@ -75,7 +75,7 @@ class Hypothesis:
         )
 
 
-def initial_probabilities(hypothesis: Hypothesis) -> NDArray[np.float64]:
+def initial_probabilities(hypothesis: Hypothesis) -> Floats:
     """Return each state's probability before the arming time, shape (states,)."""
     if isinstance(hypothesis.initial, tuple):
         return np.array([share / sum(hypothesis.initial) for share in hypothesis.initial])
@@ -89,7 +89,7 @@ def jumps_of(hypothesis: Hypothesis) -> Jumps:
     return Jumps(hypothesis.rates, hypothesis.signal.states)
 
 
-def log_initial(hypothesis: Hypothesis) -> NDArray[np.float64]:
+def log_initial(hypothesis: Hypothesis) -> Floats:
     """Return the log of each state's probability at time zero, after the arming time (III F)."""
     with np.errstate(divide="ignore"):
         logs = np.log(initial_probabilities(hypothesis))

@@ -37,9 +37,8 @@ class Jumps:
 
     def generators(self, edges: Floats) -> Floats:
         matrices = np.zeros((len(edges) - 1, self.states, self.states))
-        for (i, j), mean in zip(
-            self.rates, averages(list(self.rates.values()), edges), strict=True
-        ):
+        means = averages(list(self.rates.values()), edges)
+        for (i, j), mean in zip(self.rates, means, strict=True):
             matrices[:, i, j] = mean
             matrices[:, i, i] -= mean
         return matrices
@@ -54,11 +53,10 @@ class Jumps:
         if span.split_step:
             return self.log_transitions(span.edges, span.dt)
         halves = self.log_transitions(span._replace(first=span.first - 1).edges, span.dt / 2)
-        steps = (
-            log_matmul(halves[:-1], halves[1:])
-            if self.curves()
-            else self.log_transitions(span.edges, span.dt)
-        )
+        if self.curves():
+            steps = log_matmul(halves[:-1], halves[1:])
+        else:
+            steps = self.log_transitions(span.edges, span.dt)
         return steps if span.first else np.concatenate([halves[1:2], steps[1:]])
 
     def draw(self, state: Integers, duration: float, rng: np.random.Generator) -> Stays:
@@ -78,12 +76,8 @@ class Jumps:
             jumped = stop < duration
             if not jumped.any():
                 return Stays(*(np.concatenate(field) for field in zip(*stays, strict=True)))
-            shot, previous, state, now = (
-                shot[jumped],
-                state[jumped],
-                following[jumped],
-                stop[jumped],
-            )
+            shot, now = shot[jumped], stop[jumped]
+            previous, state = state[jumped], following[jumped]
 
 
 @functools.lru_cache(maxsize=256)

@@ -11,7 +11,7 @@ from qcodes_qreadout.records import Counts, Records, TimeTags, Traces
 from qcodes_qreadout.records.timing import same_dt, samples_before
 from qcodes_qreadout.signals.laws import Span
 
-_BATCH = 1 << 19
+_BATCH = 1 << 19  # The samples that are drawn at once, which bounds the memory for the work.
 
 
 def simulate(

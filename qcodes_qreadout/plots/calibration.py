@@ -1,22 +1,21 @@
 """The picture of a calibration."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
-from numpy.typing import NDArray
 
+from qcodes_qreadout._util.arrays import Array
 from qcodes_qreadout.plots.figures import subplots
 
 
 def plot_calibration(
     traces: xr.Dataset,
-    points: Mapping[str, NDArray[Any]],
-    llrs: Mapping[str, NDArray[Any]],
+    points: Mapping[str, Array],
+    llrs: Mapping[str, Array],
     errors: xr.DataArray,
     reliability: xr.Dataset,
     predicted: bool,
@@ -57,7 +56,7 @@ def _errors(axes: Axes, errors: xr.DataArray) -> None:
         axes.set(xlim=(-0.5, len(methods) - 0.5), ylim=(0, None))
 
 
-def _points(axes: Axes, points: Mapping[str, NDArray[Any]]) -> None:
+def _points(axes: Axes, points: Mapping[str, Array]) -> None:
     every = np.concatenate(list(points.values()))
     if np.iscomplexobj(every):
         for name, own in points.items():
@@ -90,7 +89,7 @@ def _traces(axes: Axes, traces: xr.Dataset) -> None:
     axes.legend(title="Prepared")
 
 
-def plot_histograms(axes: Axes, llrs: Mapping[str, NDArray[Any]]) -> None:
+def plot_histograms(axes: Axes, llrs: Mapping[str, Array]) -> None:
     """Draw the LLRs of each prepared state, on a logarithmic count."""
     finite = np.concatenate([[0.0], *(values[np.isfinite(values)] for values in llrs.values())])
     edges = np.histogram_bin_edges(finite, 80)

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
-_MOST_OUTCOMES = 12
+from qcodes_qreadout._util.arrays import Floats, Integers
+
+_MOST_OUTCOMES = 12  # That get a bar.
 
 
 def plot_decisions(
     outcomes: Sequence[str],
-    counts: NDArray[np.int64],
-    decision: NDArray[np.int64],
-    llr: NDArray[np.float64],
+    counts: Integers,
+    decision: Integers,
+    llr: Floats,
 ) -> Figure:
     """Return the shots decided for each outcome, beside a histogram of their LLRs.
 
@@ -26,7 +27,7 @@ def plot_decisions(
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     bars, histogram = figure.subplots(1, 2, width_ratios=(1, 2))
     shown = np.sort(np.argsort(-counts, kind="stable")[:_MOST_OUTCOMES])
-    names = [outcome.replace("$", r"\$") for outcome in outcomes]  # Not mathematics.
+    names = [outcome.replace("$", r"\$") for outcome in outcomes]  # Else matplotlib sets a formula.
     colours = [f"C{k}" for k in range(len(shown))]
     bars.bar_label(bars.bar(range(len(shown)), counts[shown], color=colours), fmt="{:,.0f}")
     bars.set_xticks(range(len(shown)), [names[k] for k in shown])

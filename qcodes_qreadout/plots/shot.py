@@ -1,7 +1,5 @@
 """The picture of one shot."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
@@ -12,7 +10,7 @@ from qcodes_qreadout.plots.figures import subplots
 from qcodes_qreadout.records import Counts, Records, TimeTags
 from qcodes_qreadout.records.front_end import window_times
 
-_MOST_NAMED = 8
+_MOST_NAMED = 8  # Hypotheses in the legend.
 
 
 def plot_shot(bank: Bank, records: Records, shot: int = 0, dt: float | None = None) -> Figure:
@@ -44,15 +42,9 @@ def plot_shot(bank: Bank, records: Records, shot: int = 0, dt: float | None = No
     else:
         step = one.dt * detector.front_end.decimate
         values = whole_window(detector.front_end, one, slice(0, 1))[0]
+        edges, unit = np.append(times, times[-1] + step), step if isinstance(one, Counts) else 1
         for axes, (part, _) in zip(rows, parts, strict=False):
-            shown: Any = part(values) / (step if isinstance(one, Counts) else 1)
-            axes.stairs(
-                shown,
-                np.append(times, times[-1] + step),
-                baseline=None,
-                color="0.75",
-                label="record",
-            )
+            axes.stairs(part(values) / unit, edges, baseline=None, color="0.75", label="record")
     for index, name in enumerate(estimate["hypothesis"].to_numpy()):
         label = f"if {name}" if index < _MOST_NAMED else None
         for axes, (part, quantity) in zip(rows, parts, strict=False):

@@ -43,7 +43,11 @@ def plain_family(photons: bool) -> "type[PlainFamily]":
     return family
 
 
-def proposers() -> "Iterator[tuple[str, Proposer]]":
-    """Yield, in the order in which they are tried, each model's name and what proposes it."""
+def proposers(listed_in: str) -> "Iterator[tuple[str, Proposer]]":
+    """Yield each model's name and what proposes it, in the order in which they are tried.
+
+    A kind's family.py lists them as `PROPOSERS` if they add to the model so far, and as
+    `FALLBACKS` if they replace it by one to which nothing can be added.
+    """
     for folder, _ in KINDS.values():
-        yield from getattr(_find(folder, "family"), "PROPOSERS", ())
+        yield from getattr(_find(folder, "family"), listed_in, ())

@@ -1,12 +1,11 @@
 """Drawn paths of the hidden state. They share no code with the likelihoods that they check."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qcodes_qreadout._util.arrays import Floats, Integers
+from qcodes_qreadout._util.arrays import Array, Floats, Integers
 from qcodes_qreadout._util.curve import Curve, Integral, Level
 
 
@@ -41,26 +40,26 @@ class SampledStays:
         np.add.at(steps, (stays.shot, sample), stays.state - np.maximum(stays.previous, 0))
         self.state = np.cumsum(steps[:, :-1], axis=1, dtype=np.int8)
         inside = (stays.previous >= 0) & (not whole_samples)
+        # The jumps that fall inside a sample, and that sample.
         self._jumps = Stays._make(field[inside] for field in stays)
         self._sample = sample[inside] - 1
 
-    def table(self, quantities: Sequence[Level]) -> NDArray[Any]:
+    def table(self, quantities: Sequence[Level]) -> Array:
         """Return each state's mean over each sample, shape (states, samples)."""
         edges = np.arange(self.shape[1] + 1) * self.dt
-        return np.array(
-            [
-                np.diff(Integral(q)(edges)) / self.dt
-                if isinstance(q, Curve)
-                else np.full(self.shape[1], q)
-                for q in quantities
-            ]
-        )
 
-    def pick(self, table: NDArray[Any]) -> NDArray[Any]:
+        def means(own: Level) -> Array:
+            if isinstance(own, Curve):
+                return np.asarray(np.diff(Integral(own)(edges)) / self.dt)
+            return np.full(self.shape[1], own)
+
+        return np.array([means(own) for own in quantities])
+
+    def pick(self, table: Array) -> Array:
         """Return the entry of each sample's state, shape (shots, samples)."""
         return np.take_along_axis(table, self.state, axis=0)
 
-    def mean(self, quantities: Sequence[Level]) -> NDArray[Any]:
+    def mean(self, quantities: Sequence[Level]) -> Array:
         """Return the mean along the paths over each sample, shape (shots, samples)."""
         if len(set(quantities)) == 1:
             return np.broadcast_to(self.table(quantities[:1]), self.shape)

@@ -8,7 +8,7 @@ import pytest
 import oracles
 import qcodes_qreadout as qr
 import scenes
-from qcodes_qreadout.calibration.comparing import simple_filters
+from qcodes_qreadout.calibration.comparing import simple_filters, thresholds
 from qcodes_qreadout.signals.voltage import family
 
 # Without its own model, each of these is best decided by a simple filter.
@@ -68,7 +68,7 @@ def test_peaks_that_all_lie_on_a_rail_have_a_threshold():
     second = np.arange(200) % 2 == 1
     scores = np.where(second, 1.2, np.minimum(1.2, np.random.default_rng(0).normal(1.3, 0.1, 200)))
 
-    error, threshold = simple_filters.best_threshold(scores, second)
+    error, threshold = thresholds.best_threshold(scores, second)
 
     assert threshold < 1.21
     assert error == pytest.approx(np.mean(scores[~second] == 1.2) / 2, abs=0.1)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from qcodes_qreadout._util.arrays import Array, Floats
 from qcodes_qreadout._util.interval import Interval, binomial
 from qcodes_qreadout.detection.bank import Bank, detector_of
 from qcodes_qreadout.records import Records
@@ -29,38 +29,32 @@ class Evaluation:
         return f"error {self.error}, log loss {self.log_loss:.4g}\n{table}"
 
 
-def label_weights(labels: NDArray[Any]) -> NDArray[np.float64]:
+def label_weights(labels: Array) -> Floats:
     """Return each shot's weight in a mean in which every label counts equally."""
     sizes = np.bincount(labels)
     return np.asarray(1 / sizes[labels] / np.count_nonzero(sizes))
 
 
-def mean_error(labels: NDArray[Any], decisions: NDArray[Any]) -> Interval:
+def mean_error(labels: Array, decisions: Array) -> Interval:
     """Return the mean over labels of their error, with Wilson's interval at its own variance."""
     present = np.unique(labels)
     sizes = np.bincount(labels)[present]
     wrong = np.bincount(labels, decisions != labels)[present]
-    smooth = (wrong + 1) / (sizes + 2)
+    smooth = (wrong + 1) / (sizes + 2)  # So that a label without errors has a variance too.
     variance = (smooth * (1 - smooth) / sizes).sum() / len(sizes) ** 2
     return binomial((wrong / sizes).mean(), smooth.mean() * (1 - smooth.mean()) / variance)
 
 
-def summarise(
-    outcomes: tuple[str, ...], labels: NDArray[Any], posterior: NDArray[Any]
-) -> Evaluation:
+def summarise(outcomes: tuple[str, ...], labels: Array, posterior: Array) -> Evaluation:
     """Score posteriors of shape (shots, outcomes) against labels, which index `outcomes`."""
     decisions, present, count = posterior.argmax(axis=1), np.unique(labels), len(outcomes)
-    table = np.bincount(labels * count + decisions, minlength=count**2).reshape(count, count)[
-        present
-    ]
+    table = np.bincount(labels * count + decisions, minlength=count**2).reshape(count, count)
+    shares = table[present] / table[present].sum(axis=1, keepdims=True)
     coordinates = {"prepared": [outcomes[label] for label in present], "decided": list(outcomes)}
-    confusion = xr.DataArray(
-        table / table.sum(axis=1, keepdims=True), coordinates, name="confusion"
-    )
+    confusion = xr.DataArray(shares, coordinates, name="confusion")
     own = np.maximum(posterior[np.arange(len(labels)), labels], np.finfo(float).tiny)
-    return Evaluation(
-        mean_error(labels, decisions), confusion, float(-label_weights(labels) @ np.log(own))
-    )
+    log_loss = float(-label_weights(labels) @ np.log(own))
+    return Evaluation(mean_error(labels, decisions), confusion, log_loss)
 
 
 def by_name(shots: Mapping[Any, Records]) -> dict[str, Records]:

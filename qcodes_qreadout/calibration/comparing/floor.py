@@ -10,8 +10,8 @@ from qcodes_qreadout._util.arrays import Floats, Mask
 from qcodes_qreadout._util.curve import Curve
 from qcodes_qreadout.calibration.comparing import simple_filters
 from qcodes_qreadout.calibration.comparing.evaluation import label_weights
-from qcodes_qreadout.calibration.comparing.scoring import HeldOut, Scores, lead
-from qcodes_qreadout.calibration.comparing.simple_filters import Linear, Peak
+from qcodes_qreadout.calibration.comparing.scoring import HeldOut, Scores, significance
+from qcodes_qreadout.calibration.comparing.thresholds import Linear, Peak, peak_stride
 from qcodes_qreadout.calibration.data.shots import Shots
 from qcodes_qreadout.detection.decisions import Decisions
 from qcodes_qreadout.detection.detector import Pooling
@@ -19,6 +19,7 @@ from qcodes_qreadout.detection.floor import Floor, Rule
 from qcodes_qreadout.kernels.exponential import log_sum
 
 _CAUTION = 15  # What a model's care about unseen jumps may cost it, in nats over all shots.
+_SURE = 2.2  # Standard errors by which one of the two must make fewer errors.
 _KNOTS = np.array([0.03, 0.1, 0.25, 0.5, 0.9])  # Quantiles of the margins on one side.
 
 
@@ -33,9 +34,8 @@ def _llr(margins: Floats, second: Mask) -> Curve:
     )
     knots = np.concatenate([-below[::-1], [0], above])
     # Each feature rises by 1 between two knots, and is zero at the threshold.
-    features = ((margins[:, np.newaxis] - knots[:-1]) / np.diff(knots)).clip(0, 1) - (
-        knots[:-1] < 0
-    )
+    features = ((margins[:, np.newaxis] - knots[:-1]) / np.diff(knots)).clip(0, 1)
+    features -= knots[:-1] < 0
     weights = label_weights(second * 1)
     targets = np.where(second, 1 - weights, weights)
 
@@ -50,11 +50,12 @@ def _llr(margins: Floats, second: Mask) -> Curve:
 
 
 def _rule(tuned: Linear | Peak, shots: Shots, first: int, second: int) -> Rule:
+    """Return a tuned filter for two labels as a bank holds it, with its LLR."""
     values, seconds = simple_filters.pair(shots, first, second)
     llr = _llr(tuned.margins(values), seconds)
     if isinstance(tuned, Linear):
         return Rule(tuple(tuned.weights), 1, 1, Curve(llr.times + tuned.threshold, llr.values))
-    order, stride = slice(None, None, int(tuned.sign)), max(1, tuned.width // 4)
+    order, stride = slice(None, None, int(tuned.sign)), peak_stride(tuned.width)
     llr = Curve((tuned.sign * llr.times + tuned.threshold)[order], llr.values[order])
     positions = (tuned.stop - tuned.width) // stride + 1
     return Rule((tuned.axis / tuned.width,) * tuned.width, stride, positions, llr)
@@ -75,24 +76,24 @@ def held_out_floor(scores: Scores, pooling: Pooling) -> HeldOut:
         logs[folds == fold] = floor.logs(shots.values[folds == fold])
     decisions = Decisions.empty(*logs.shape)
     decisions.fill(slice(None), logs[:, pooling.outcome_of], pooling)
-    beliefs = logs - log_sum(logs, 1)[:, np.newaxis]
-    return HeldOut(shots.labels, decisions, np.full(len(shots), -np.inf), beliefs, [])
+    log_chances = logs - log_sum(logs, 1)[:, np.newaxis]
+    return HeldOut(shots.labels, decisions, np.full(len(shots), -np.inf), log_chances, [])
 
 
 def does_better(floor: HeldOut, model: HeldOut) -> bool:
     """Return whether the floor has fewer errors, or a far lower log loss, beyond chance."""
-    labels = model.labels
-    ours, theirs = (
-        label_weights(labels) * (h.decisions.decision != labels) for h in (floor, model)
-    )
+    weights = label_weights(model.labels)
+    ours, theirs = (weights * (own.decisions.decision != own.labels) for own in (floor, model))
     # A state with few shots may hide errors, so allow for one more of them on either side.
-    unseen = label_weights(labels).max() * np.array([0.7, -0.7])
-    if lead(np.append(theirs - ours, unseen)) > 2.2 and theirs.sum() > 1.02 * ours.sum():
+    unseen = weights.max() * np.array([0.7, -0.7])
+    if significance(np.append(theirs - ours, unseen)) > _SURE and theirs.sum() > 1.02 * ours.sum():
         return True
-    gains, ratio = model.losses() - floor.losses(), model.losses().sum() / floor.losses().sum()
-    gains = np.append(gains, 3 * unseen)
-    worth_it = (ratio > 1.05 and lead(gains) > 2.5) or (ratio > 1.5 and lead(gains) > 1.6)
-    return bool(worth_it and gains.sum() * len(labels) > _CAUTION and lead(ours - theirs) < 2.2)
+    if significance(ours - theirs) >= _SURE:
+        return False
+    gains = np.append(model.losses() - floor.losses(), 3 * unseen)
+    ratio, lead = model.losses().sum() / floor.losses().sum(), significance(gains)
+    worth_it = (ratio > 1.05 and lead > 2.5) or (ratio > 1.5 and lead > 1.6)
+    return bool(worth_it and gains.sum() * len(weights) > _CAUTION)
 
 
 def learnt_floor(scores: Scores) -> Floor:

@@ -35,17 +35,24 @@ class HeldOut(NamedTuple):
 
     labels: Integers
     decisions: Decisions
-    log_likelihood: Floats  # (shots,)
-    beliefs: (
-        Floats  # (shots, labels): the log of each label's chance, allowing for failed preparations.
-    )
+    log_likelihood: Floats  # (shots,): of each record itself, given its label.
+    log_chances: Floats  # (shots, labels): of each label, allowing for failed preparations.
     hypotheses: Sequence[Sequence[Hypothesis]]  # Those made without each fold.
 
     def losses(self) -> Floats:
         """Return each shot's part in the log loss."""
-        return np.asarray(
-            -label_weights(self.labels) * self.beliefs[np.arange(len(self.labels)), self.labels]
-        )
+        own = self.log_chances[np.arange(len(self.labels)), self.labels]
+        return np.asarray(-label_weights(self.labels) * own)
+
+    @property
+    def log_loss(self) -> float:
+        """The mean of minus the log of the chance of each shot's own label."""
+        return float(self.losses().sum())
+
+    @property
+    def error(self) -> Interval:
+        """The mean over the labels of the share of their shots that are decided otherwise."""
+        return mean_error(self.labels, self.decisions.decision)
 
     def describes_better(self, other: "HeldOut") -> bool:
         """Return whether the records themselves are decisively likelier under this model."""
@@ -57,10 +64,12 @@ class HeldOut(NamedTuple):
         That loss rests on a few shots. So where this model describes the records better, and those
         shots do not show the opposite, the loss that it expects counts too. That is far less noisy.
         """
-        gains, least = other.losses() - self.losses(), _MATTERS * self.losses().sum()
+        gains, least = other.losses() - self.losses(), _MATTERS * self.log_loss
         if not self.describes_better(other):
-            return bool(gains.sum() > least and lead(gains) > 2.5)
-        return bool(max(gains.sum(), self.expects_to_save(other)) > least and lead(gains) > -2)
+            return bool(gains.sum() > least and significance(gains) > 2.5)
+        return bool(
+            max(gains.sum(), self.expects_to_save(other)) > least and significance(gains) > -2
+        )
 
     def expects_to_save(self, other: "HeldOut") -> float:
         """Return by how much the other's log loss would exceed this one's, if this were true.
@@ -71,11 +80,11 @@ class HeldOut(NamedTuple):
         banks = [np.log(np.maximum(held.decisions.posterior, 1e-300)) for held in (self, other)]
         return max(
             float(label_weights(self.labels) @ (np.exp(ours) * (ours - theirs)).sum(axis=1))
-            for ours, theirs in ((self.beliefs, other.beliefs), banks)
+            for ours, theirs in ((self.log_chances, other.log_chances), banks)
         )
 
 
-def lead(gains: Floats) -> float:
+def significance(gains: Floats) -> float:
     """Return the sum of the shots' gains over its standard error."""
     return float(gains.sum() / (math.sqrt(gains @ gains) or 1))
 
@@ -85,12 +94,10 @@ def held_out(form: Form, shots: Shots, without: Callable[[Mask], Values] | Value
 
     Given the values themselves, it decides all shots with those.
     """
-    folds, outcomes = shots.folds() * callable(without), len(form.detector.outcomes)
-    decisions, joint, made = (
-        Decisions.empty(len(shots), outcomes),
-        np.empty((len(shots), outcomes if form.labelled else 1)),
-        [],
-    )
+    folds = shots.folds() if callable(without) else np.zeros(len(shots), np.int64)
+    outcomes, made = len(form.detector.outcomes), []
+    decisions = Decisions.empty(len(shots), outcomes)
+    by_label = np.empty((len(shots), outcomes if form.labelled else 1))  # Log-likelihoods.
     for fold in range(folds.max() + 1):
         unseen = folds == fold
         values = without(unseen) if callable(without) else without
@@ -100,14 +107,13 @@ def held_out(form: Form, shots: Shots, without: Callable[[Mask], Values] | Value
         decisions.fill(unseen, logs, detector.pooling)
         with np.errstate(divide="ignore"):
             shares = np.log(form.outcome_shares(values)).T
-        joint[unseen] = (
-            log_matmul(detector.pooling.by_outcome(logs), shares) + common[:, np.newaxis]
-        )
+        by_outcome = detector.pooling.by_outcome(logs)
+        by_label[unseen] = log_matmul(by_outcome, shares) + common[:, np.newaxis]
         made.append(detector.hypotheses)
-    beliefs = np.maximum(joint - log_sum(joint, 1)[:, np.newaxis], -700)
-    own = joint[np.arange(len(shots)), shots.labels]
+    log_chances = np.maximum(by_label - log_sum(by_label, 1)[:, np.newaxis], -700)
+    own = by_label[np.arange(len(shots)), shots.labels]
     own += form.family.log_sharpness() * form.scales.samples
-    return HeldOut(shots.labels, decisions, own, beliefs, made)
+    return HeldOut(shots.labels, decisions, own, log_chances, made)
 
 
 class Scores(NamedTuple):
@@ -116,6 +122,7 @@ class Scores(NamedTuple):
     shots: Shots
     held: HeldOut
     filters: dict[str, simple_filters.Tuned]
+    by_floor: bool = False  # Whether the bank, and so `held`, decides by the best of those.
 
     @classmethod
     def of(cls, shots: Shots, held: HeldOut) -> "Scores":
@@ -150,7 +157,7 @@ class Scores(NamedTuple):
             weights * (self.decisions[m] != labels) for m in ("optimal", self.best_filter)
         )
         half = weights.mean() / 2  # Half a shot on each side keeps a count of zero finite.
-        a, b = ours.sum() + half, theirs.sum() + half
+        a, b = ours.sum() + half, theirs.sum() + half  # The log of a / b is about normal.
         spread = Z95 * math.sqrt((((ours - theirs) ** 2).sum() + 2 * half**2) / (a * b))
         value = 1 - (ours.sum() / theirs.sum() if theirs.any() else a / b)
         low, high = (1 - a / b * math.exp(side * spread) for side in (1, -1))
@@ -166,32 +173,27 @@ class Scores(NamedTuple):
         """Return by how many standard errors the optimal decision does better than `method`."""
         labels = self.shots.labels
         gains = (self.decisions[method] != labels) * 1.0 - (self.decisions["optimal"] != labels)
-        return lead(gains * label_weights(labels))
+        return significance(gains * label_weights(labels))
 
-    def doubts(self) -> tuple[Floats, Mask]:
+    def claimed_errors(self) -> tuple[Floats, Mask]:
         """Return the chance that each shot's likeliest label is not its own, and whether it is not.
 
         A failed preparation is decided rightly and still differs from its label. This allows
         for that.
         """
-        beliefs = np.exp(self.held.beliefs) * np.bincount(self.shots.labels)
-        return 1 - beliefs.max(axis=1) / beliefs.sum(axis=1), beliefs.argmax(
-            axis=1
-        ) != self.shots.labels
+        odds = np.exp(self.held.log_chances) * np.bincount(self.shots.labels)
+        return 1 - odds.max(axis=1) / odds.sum(axis=1), odds.argmax(axis=1) != self.shots.labels
 
 
 def simulated(
     model: Model, like: Shots, rng: np.random.Generator, as_filtered: bool = False, work: float = 1
 ) -> Shots:
-    """Draw shots of each of the model's labels, in the shape of `like`."""
+    """Draw shots of each of the model's labels, in the shape of `like`. `work` scales how many."""
     span, groups = Span(0, like.values.shape[1], like.dt, np.iscomplexobj(like.values)), []
     count = int(np.clip(work * _SIMULATED / span.last / len(model.shares), 300, 10_000))
     for row in model.shares:
         sizes = zip(model.hypotheses, rng.multinomial(count, row), strict=True)
-        parts = [
-            draw_samples(hypothesis, shots, span, rng, as_filtered)[0]
-            for hypothesis, shots in sizes
-        ]
+        parts = [draw_samples(own, size, span, rng, as_filtered)[0] for own, size in sizes]
         groups.append(rng.permutation(np.concatenate(parts)))
     return Shots.join(groups, like.dt, like.photons)
 

@@ -1,15 +1,14 @@
 """Finding a carrier that nobody has mixed down."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
-_LEAST_CYCLES = 4
+from qcodes_qreadout._util.arrays import Array
+
+_LEAST_CYCLES = 4  # In a shot. What is slower may be a level's own change.
 
 
-def find_carrier(means: NDArray[Any]) -> float | None:
+def find_carrier(means: Array) -> float | None:
     """Return the carrier of the states' mean traces in cycles a sample, if they have one.
 
     A carrier is a spectral line that holds far more of the difference between the states than
@@ -23,7 +22,7 @@ def find_carrier(means: NDArray[Any]) -> float | None:
     power = (np.abs(np.fft.fft(contrast, 4 * samples)) ** 2).sum(axis=0)
     fast = (np.abs(cycles) if np.iscomplexobj(means) else cycles) * samples >= _LEAST_CYCLES
     peak = int(np.argmax(np.where(fast, power, 0)))
-    distance = np.abs(cycles - cycles[peak]) * samples
+    distance = np.abs(cycles - cycles[peak]) * samples  # In cycles a shot.
     around = power[(distance > 3) & (distance < max(12, abs(cycles[peak]) * samples / 2))]
     slow = power[np.abs(cycles) * samples < _LEAST_CYCLES].max()
     if power[peak] <= max(3 * slow, 25 * np.median(around)):
@@ -33,15 +32,14 @@ def find_carrier(means: NDArray[Any]) -> float | None:
     tapered = (means - means.mean(axis=1, keepdims=True)) * np.hanning(samples + 2)[1:-1]
 
     def weakness(frequency: float) -> float:
-        return -float(
-            (np.abs(tapered @ np.exp(-2j * np.pi * frequency * np.arange(samples))) ** 2).sum()
-        )
+        wave = np.exp(-2j * np.pi * frequency * np.arange(samples))
+        return -float((np.abs(tapered @ wave) ** 2).sum())
 
     bounds = cycles[peak] - 0.7 / samples, cycles[peak] + 0.7 / samples
     return float(minimize_scalar(weakness, bounds=bounds, options={"xatol": 1e-4 / samples}).x)
 
 
-def has_line(values: NDArray[Any]) -> bool:
+def has_line(values: Array) -> bool:
     """Return whether shots of shape (shots, samples) have much of their power in one fast line."""
     values = values[:, :4096] - values[:, :4096].mean(axis=1, keepdims=True)
     samples = values.shape[1]

@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qcodes_qreadout._util.arrays import Array
 from qcodes_qreadout.signals.fitting.residuals import burg, decimated, row_means
 
-_MOST_GAIN = 12.0  # Whitening that removes more variance than this also magnifies every misfit.
-_MOST_STEEPNESS = 1.25  # The same for what it removes beyond first order.
-_NEARLY_WHITE = 1.15
-_LEAST_SAMPLES = 64
+_MOST_GAIN = 12.0  # Whitening that divides the variance by more also magnifies every misfit.
+_MOST_STEEPNESS = 1.25  # The same for what it gains beyond first order.
+_NEARLY_WHITE = 1.15  # The gain of noise that hardly needs whitening.
+_LEAST_SAMPLES = 64  # A shot is not made shorter than this only to save time.
+_RESOLVED = 0.03  # A block resolves stays while it is at most this share of one.
 _FAINT = 0.03  # Other tones with this share of the noise's power do no harm.
 
 
 def choose_decimation(
-    residuals: NDArray[Any], step: float, sizes: Sequence[int], dwell: float | None
+    residuals: Array, step: float, sizes: Sequence[int], dwell: float | None
 ) -> int:
     """Return the block size at which the signal is best modelled.
 
@@ -32,6 +32,7 @@ def choose_decimation(
             until the noise is nearly white, for as long as they resolve it.
     """
     samples, chosen, easy = residuals.shape[1], 0, False
+    longest = 0.0 if dwell is None else _RESOLVED * dwell
     for size in sizes:
         if chosen and size < 1.2 * chosen:
             continue
@@ -45,20 +46,15 @@ def choose_decimation(
             return chosen or size
         gain, steepness = variances[0] / variances[-1], variances[1] / variances[-1]
         hidden = step**2 <= variances[-1] and samples // size >= _LEAST_SAMPLES
-        resolved = dwell is not None and size <= 0.03 * dwell
-        if easy and not (hidden and (dwell is None or resolved)):
+        if easy and not (hidden and (dwell is None or size <= longest)):
             break
-        chosen = size
-        easy = easy or (
-            gain
-            <= (_NEARLY_WHITE if resolved and 1.5 * size <= 0.03 * (dwell or 0) else _MOST_GAIN)
-            and steepness <= _MOST_STEEPNESS
-        )
+        chosen, most_gain = size, _NEARLY_WHITE if 1.5 * size <= longest else _MOST_GAIN
+        easy = easy or (gain <= most_gain and steepness <= _MOST_STEEPNESS)
     return chosen
 
 
-def nulling_tones(values: NDArray[Any], least: int, sizes: Sequence[int]) -> tuple[int, int]:
-    """Return a block size that averages other tones away, and how many it was chosen to null.
+def nulling_tones(values: Array, least: int, sizes: Sequence[int]) -> tuple[int, bool]:
+    """Return a block size that averages other tones away, and whether any had a say in it.
 
     Args:
         values: Shape (shots, samples), mixed down.
@@ -70,18 +66,18 @@ def nulling_tones(values: NDArray[Any], least: int, sizes: Sequence[int]) -> tup
     samples = min(values.shape[1], 4096)
     longer = np.array([size for size in sizes if least <= size <= values.shape[1] // 12])
     if samples < 48 or len(longer) < 2:
-        return least, 0
+        return least, False
     values = values[:, :samples] - values[:, :samples].mean(axis=1, keepdims=True)
     taper = np.hanning(samples + 2)[1:-1]
     power = (np.abs(np.fft.fft(values * taper, 4 * samples)) ** 2).mean(axis=0)
     cycles, noise = np.fft.fftfreq(4 * samples), np.quantile(power, 0.25)
     lines = find_peaks(np.log(power + 1e-300), prominence=math.log(3), wlen=48)[0]
-    lines = lines[np.abs(cycles[lines]) * samples > 5]
+    lines = lines[np.abs(cycles[lines]) * samples > 5]  # Slower ones are the qubit's own.
     if not len(lines) or not noise:
-        return least, 0
+        return least, False
     # What passes of each line, in units of the noise that passes. Its skirts count too.
     near = np.unique(lines[:, np.newaxis] + np.arange(-8, 9)) % len(power)
     gains = np.sin(np.pi * np.outer(longer, cycles[near])) / np.sin(np.pi * cycles[near])
     leaks = gains**2 @ (power[near] / noise - 1).clip(0) / (len(power) * longer)
     best = int(np.argmax(leaks <= max(_FAINT, 1.3 * leaks.min())))
-    return int(longer[best]), len(lines) * bool(best)
+    return int(longer[best]), bool(best)

@@ -7,20 +7,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qcodes_qreadout._util.arrays import Array
 from qcodes_qreadout._util.curve import at
 from qcodes_qreadout.calibration.data import carrier
 from qcodes_qreadout.calibration.data.decimation import choose_decimation, nulling_tones
+from qcodes_qreadout.calibration.data.flaws import clipped_share, without_spikes
 from qcodes_qreadout.calibration.data.shots import (
     MOST_SAMPLES,
     Shots,
     Survey,
     bin_tags,
     check_alike,
-    clipped_share,
     window_length,
-    without_spikes,
 )
 from qcodes_qreadout.detection.bank import Bank, assembled, detector_of
 from qcodes_qreadout.detection.floor import Floor
@@ -31,13 +30,14 @@ from qcodes_qreadout.records.timing import first_sample_from
 from qcodes_qreadout.signals.fitting.residuals import decimated, quietest
 from qcodes_qreadout.signals.kinds import plain_family
 
-LEAST_SHOTS = 10
+LEAST_SHOTS = 10  # Of each prepared state.
 PREVIEW = 1e6  # Samples from which the decimation and the starting values are chosen.
+_MOST_AVERAGED = 4096  # The largest decimation of voltages that is tried.
 
 
 @dataclass
 class Intake:
-    """The records of one calibration."""
+    """The records of one calibration. `front_end` is the bank's, and is completed here."""
 
     given: Mapping[str, Records]
     front_end: FrontEnd
@@ -47,27 +47,27 @@ class Intake:
 
     def __post_init__(self) -> None:
         check_alike(self.given)
+        self.asked = self.front_end
+        """The front end as the user gave it."""
         self.doubts: list[str] = []
+        """The warnings so far."""
         self.clipped = 0.0
         """The share of the raw samples that pile up on single values."""
-        self.tones = 0
-        """How many other tones the decimation was chosen to null."""
-        self._rough = False  # Whether there are spikes or clipping, which averaging would smear.
+        self.tones = False
+        """Whether the decimation was chosen to null other tones."""
+        self._flawed = False  # Whether there are spikes or clipping, which averaging would smear.
         records: list[Any] = list(self.given.values())
-        self.photons, self._tags = (
-            not isinstance(records[0], Traces),
-            isinstance(records[0], TimeTags),
-        )
+        self.photons = not isinstance(records[0], Traces)
+        self._tags = isinstance(records[0], TimeTags)
         if self.like and detector_of(self.like).photons != self.photons:
             detector_of(self.like).check_kind(records[0])
         # This refuses a baseline for photons.
-        Bank([Hypothesis("any", plain_family(self.photons).sketch([0]))], self.front_end)
+        Bank([Hypothesis("any", plain_family(self.photons).placeholder([0]))], self.front_end)
         self.working = FrontEnd() if self._tags else self.front_end
         """What turns the sampled records into the shots that are fitted."""
-        self._sampled: list[Any]
-        self._windows, self._sampled = (
-            bin_tags(records, self.front_end) if self._tags else ([], records)
-        )
+        self._sampled, self._windows = records, list[TimeTags]()
+        if self._tags:
+            self._windows, self._sampled = bin_tags(records, self.front_end)
         self.raw: Traces | Counts = self._sampled[0]
         window = window_samples(self.working, self.raw.dt, self.raw.values.shape[1])
         if len(window) > MOST_SAMPLES:
@@ -85,40 +85,47 @@ class Intake:
     def _survey(self) -> None:
         self._surveys = [Survey(records, self.working, self.seed) for records in self._sampled]
 
-    def _check_signal(self, preview: list[NDArray[Any]]) -> None:
-        """Raise if the signal has no noise. Spikes are taken out of the preview."""
-        if (calm := without_spikes(np.concatenate(preview), self.photons)) is not None:
-            self._rough = True
-            preview[:] = np.split(calm, np.cumsum([len(own) for own in preview[:-1]]))
+    @property
+    def _real_carrier(self) -> bool:
+        return bool(self.working.frequency) and self.raw.values.dtype.kind != "c"
+
+    def _checked(self, preview: list[Array]) -> list[Array]:
+        """Return some shots of each state without their spikes. Raises if they have no noise."""
+        if (cleaned := without_spikes(np.concatenate(preview), self.photons)) is not None:
+            self._flawed = True
+            preview = np.split(cleaned, np.cumsum([len(own) for own in preview[:-1]]))
         if self.photons:
             if not any(survey.mean.any() for survey in self._surveys):
                 raise ValueError("The signal is constant: there is no photon. Check the detector.")
-            return
-        if all(
-            (values == (values[0] if len(values) > 1 else values[0, 0])).all() for values in preview
-        ):
+            return preview
+        if all((own == (own[0] if len(own) > 1 else own[0, 0])).all() for own in preview):
             raise ValueError(
                 "The signal is constant, or the same in every shot: it has no noise to learn."
                 " Check the cabling, the digitizer's range and the window."
             )
-        self.clipped = clipped_share(self._surveys, self.working)
-        self._rough |= bool(self.clipped)
+        raw = [survey.raw_samples(self.working, 1 << 19) for survey in self._surveys]
+        self.clipped = clipped_share(np.concatenate(raw))
+        self._flawed |= bool(self.clipped)
+        return preview
 
-    def decimate(self, residuals: NDArray[Any], step: float, dwell: float | None) -> int:
-        """Choose the decimation unless the user has, and return the factor that this adds."""
+    def decimate(self, residuals: Array, step: float, dwell: float | None) -> int:
+        """Choose the decimation unless the user has, and return the factor that this adds.
+
+        The arguments are those of `choose_decimation`. For photons, `step` is the most counts in
+        a bin, and a block is to hold under half a count.
+        """
         samples = window_length(self.working, self.raw)
         if self.photons:  # This only saves time in the fit: the bank takes the bins as they are.
             size = int(max(1, min(samples // 64, 0.5 / max(step, 1e-9), 0.1 * (dwell or math.inf))))
         elif self.working.decimate > 1 or samples < 4:
             return 1
         else:
-            sizes = list(range(1, min(samples // 8, 4096) + 1)) or [1]
-            if self.working.frequency and self.raw.values.dtype.kind != "c":
+            sizes = list(range(1, min(samples // 8, _MOST_AVERAGED) + 1)) or [1]
+            if self.working.frequency and self._real_carrier:
                 cycles = self.working.frequency * self.raw.dt
-                sizes = carrier.clean_decimations(
-                    cycles, min(samples, max(samples // 8, math.ceil(1 / abs(cycles))), 4096)
-                )
-            size = choose_decimation(residuals, math.inf if self._rough else step, sizes, dwell)
+                most = min(samples, max(samples // 8, math.ceil(1 / abs(cycles))), _MOST_AVERAGED)
+                sizes = carrier.clean_decimations(cycles, most)
+            size = choose_decimation(residuals, math.inf if self._flawed else step, sizes, dwell)
             if "tones" in self.allowed and np.iscomplexobj(residuals):
                 shown = self._surveys[0].first(self.working, PREVIEW / 4)
                 size, self.tones = nulling_tones(shown, size, sizes)
@@ -128,26 +135,24 @@ class Intake:
 
     def shots(self) -> Shots:
         """Return as many of the shots as calibration holds, after the front end."""
-        groups = [
-            survey.first(self.working, MOST_SAMPLES / len(self._surveys))
-            for survey in self._surveys
-        ]
+        each = MOST_SAMPLES / len(self._surveys)
+        groups = [survey.first(self.working, each) for survey in self._surveys]
         tags = [
             own[s.order[: len(g)]]
             for own, s, g in zip(self._windows, self._surveys, groups, strict=False)
         ]
         shots = Shots.join(groups, self.raw.dt * self.working.decimate, self.photons, tags)
-        return replace(shots, despiked=without_spikes(shots.values, self.photons))
+        return replace(shots, cleaned=without_spikes(shots.values, self.photons))
 
     def labelled(self) -> Shots:
         """Return the shots of the prepared states."""
         for name, survey in zip(self.given, self._surveys, strict=True):
             if len(survey) < LEAST_SHOTS:
+                flat = " A flat array is one shot: give integrated points as points[:, None]."
                 raise ValueError(
                     f"Too few shots: {name!r} has {len(survey)} valid ones. Give at least"
                     f" {LEAST_SHOTS} of each state, and thousands for a precise bank."
-                    + " A flat array is one shot: give integrated points as points[:, None]."
-                    * (len(survey) == 1)
+                    + (flat if len(survey) == 1 else "")
                 )
         if not self.photons and self.front_end.frequency is None:
             cycles = carrier.find_carrier(np.array([survey.mean for survey in self._surveys]))
@@ -156,37 +161,31 @@ class Intake:
                 self.front_end = replace(self.front_end, frequency=frequency)
                 self.working = replace(self.working, frequency=frequency)
                 self._survey()
-        samples = window_length(self.working, self.raw)
-        preview = [
-            survey.first(self.working, max(PREVIEW / 2, 20 * samples)) for survey in self._surveys
-        ]
-        self._check_signal(preview)
-        residuals = quietest(preview)
+        each = max(PREVIEW / 2, 20 * window_length(self.working, self.raw))
+        residuals = quietest(
+            self._checked([own.first(self.working, each) for own in self._surveys])
+        )
         self.decimate(residuals, self._largest_step(residuals), None)
-
         return self.shots()
 
-    def _largest_step(self, residuals: NDArray[Any]) -> float:
+    def _largest_step(self, residuals: Array) -> float:
         """Return the largest difference between levels; for photons, the most counts in a bin."""
         means = np.array([survey.mean for survey in self._surveys])
         if self.photons:
             return float(means.mean(axis=1).max())
         step, shots = 0.0, min(map(len, self._surveys))
-        for size in 2 ** np.arange(means.shape[1].bit_length()):
-            blocks, error = (
-                decimated(means, size),
-                np.std(decimated(residuals[:200], size)),
-            )
+        for size in 2 ** np.arange(means.shape[1].bit_length()):  # Less four standard errors.
+            blocks, error = decimated(means, size), np.std(decimated(residuals[:200], size))
             for one, other in itertools.combinations(blocks, 2):
                 step = max(step, np.abs(one - other).max() - 4 * error / math.sqrt(shots))
-        if self.working.frequency and self.raw.values.dtype.kind != "c":
+        if self._real_carrier:
             step /= 1.5  # Until it is averaged, a mixed-down real signal swings to twice its size.
         if self.like:
             levels = np.array([at(v, np.inf) for v in self.like.hypotheses[0].signal.means])
             step = max(step, np.abs(levels - levels[:, np.newaxis]).max())
         return float(step)
 
-    def unlabelled_preview(self, states: int) -> NDArray[Any]:
+    def unlabelled_preview(self, states: int) -> Array:
         """Return some of the unlabelled samples, before any decimation is chosen."""
         (survey,), samples = self._surveys, window_length(self.working, self.raw)
         if len(survey) * samples < 20 * states:
@@ -194,8 +193,7 @@ class Intake:
                 f"Too few samples: there are {len(survey) * samples} in shots without a NaN or an"
                 f" infinity. Give at least {20 * states}, and enough to hold many jumps."
             )
-        self._check_signal(previews := [survey.first(self.working, PREVIEW)])
-        (preview,) = previews
+        (preview,) = self._checked([survey.first(self.working, PREVIEW)])
         if not self.photons and self.front_end.frequency is None and carrier.has_line(preview):
             raise ValueError(
                 "The signal oscillates as an undemodulated carrier does. Give its frequency, as"
@@ -210,7 +208,9 @@ class Intake:
 
     def bank(self, hypotheses: Sequence[Hypothesis], floor: Floor | None) -> Bank:
         """Return the bank for raw records."""
-        sampled = floor or hypotheses[0].signal.dt
-        size = self.working.decimate if sampled and not self._tags else self.front_end.decimate
-        dt = None if self._tags else self.raw.dt
-        return assembled(hypotheses, replace(self.front_end, decimate=size), dt, floor)
+        if self._tags:
+            return assembled(hypotheses, self.front_end, None, floor)
+        # Counts keep their own bins, unless the bank holds only for those that were fitted.
+        fitted_dt_only = floor or hypotheses[0].signal.dt
+        size = self.working.decimate if fitted_dt_only else self.front_end.decimate
+        return assembled(hypotheses, replace(self.front_end, decimate=size), self.raw.dt, floor)

@@ -1,26 +1,25 @@
 """A first guess at the states of unlabelled shots."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qcodes_qreadout._util.arrays import Floats
-from qcodes_qreadout.signals.fitting.residuals import decimated
+from qcodes_qreadout._util.arrays import Array, Floats
+from qcodes_qreadout.signals.fitting.residuals import decimated, principal_axis
 
-_POINTS = 4000
+_POINTS = 4000  # The most that are clustered at each time scale.
 
 
 class Guess(NamedTuple):
     """States found by clustering blocks of samples."""
 
-    levels: NDArray[Any]  # (states,), by ascending real part; for photons, counts a sample.
+    levels: Array  # (states,), by ascending real part; for photons, counts a sample.
     rates: Floats  # (states, states), for each sample.
-    residuals: NDArray[Any]  # (shots, samples): the noise alone, with NaN around each jump.
+    residuals: Array  # (shots, samples): the noise alone, with NaN around each jump.
 
 
-def _log_densities(points: NDArray[Any], centres: NDArray[Any], variance: float | None) -> Floats:
+def _log_densities(points: Array, centres: Array, variance: float | None) -> Floats:
     if variance is None:  # Counts.
         return np.asarray(np.outer(np.log(centres), points) - centres[:, np.newaxis])
     squares = np.abs(points - centres[:, np.newaxis]) ** 2
@@ -30,8 +29,8 @@ def _log_densities(points: NDArray[Any], centres: NDArray[Any], variance: float 
 
 
 def _mixture(
-    points: NDArray[Any], centres: NDArray[Any], photons: bool
-) -> tuple[float, NDArray[Any], Floats, float | None]:
+    points: Array, centres: Array, photons: bool
+) -> tuple[float, Array, Floats, float | None]:
     """Fit a mixture by EM. Returns its mean log-likelihood, centres, log-weights and variance."""
     quadratures, spread = 1 + np.iscomplexobj(points), float(np.var(points))
     variance = None if photons else spread / quadratures / len(centres) ** 2
@@ -54,26 +53,23 @@ def _mixture(
     return score, np.maximum(centres, 1e-9) if photons else centres, weights, variance
 
 
-def _seeds(points: NDArray[Any], states: int) -> Iterator[NDArray[Any]]:
+def _seeds(points: Array, states: int) -> Iterator[Array]:
     """Yield starting centres: by equal shares, by equal steps, and as far apart as can be."""
-    centred = points - points.mean()
-    along = (centred * np.exp(-0.5j * np.angle((centred**2).sum()))).real
-    ordered = points[np.argsort(along)]
+    ordered = points[np.argsort((points * principal_axis(points)).real)]
     yield np.array([part.mean() for part in np.array_split(ordered, states)])
     margin = len(points) // 500
     yield np.linspace(ordered[margin], ordered[-1 - margin], states)
     if states > 2:
         inner, centres = ordered[margin : len(points) - margin], [ordered[margin]]
         while len(centres) < states:
-            centres.append(
-                inner[np.abs(inner - np.array(centres)[:, np.newaxis]).min(axis=0).argmax()]
-            )
+            gaps = np.abs(inner - np.array(centres)[:, np.newaxis]).min(axis=0)
+            centres.append(inner[gaps.argmax()])
         yield np.array(centres)
 
 
-def guess_states(values: NDArray[Any], states: int, photons: bool) -> Guess:
+def guess_states(values: Array, states: int, photons: bool) -> Guess:
     """Cluster shots of shape (shots, samples) at the time scale that separates states best."""
-    best: tuple[float, int, NDArray[Any], NDArray[Any]] | None = None
+    best: tuple[float, int, Array, Array] | None = None
     for size in 2 ** np.arange(values.shape[1].bit_length()):
         blocks = decimated(values, size) * (size if photons else 1)
         # Shots that each have their own offset show their states once it is taken off.
@@ -88,8 +84,9 @@ def guess_states(values: NDArray[Any], states: int, photons: bool) -> Guess:
             fits = [_mixture(points, seed, photons) for seed in _seeds(points, states)]
             score, centres, weights, variance = max(fits, key=lambda fit: fit[0])
             gain = score - _mixture(points, points.mean(keepdims=True), photons)[0]
-            if photons:  # Longer blocks always gain, also from jumps inside them.
-                gain = -np.inf if best and np.diff(np.sort(np.sqrt(centres))).min() > 5 else gain
+            if photons and best and np.diff(np.sort(np.sqrt(centres))).min() > 5:
+                continue  # The states are far apart. Longer blocks always gain, even from jumps.
+            # Each state must pay for its numbers, and the offsets for theirs.
             gain = (gain - 4 * states / len(points)) / (1.5 if shift.any() else 1)
             if best is None or gain > best[0]:
                 logs = _log_densities(shifted.ravel(), centres, variance) + weights
@@ -101,7 +98,8 @@ def guess_states(values: NDArray[Any], states: int, photons: bool) -> Guess:
     return _describe(values, centres[order], np.argsort(order)[labels], size)
 
 
-def _describe(values: NDArray[Any], levels: NDArray[Any], labels: NDArray[Any], size: int) -> Guess:
+def _describe(values: Array, levels: Array, labels: Array, size: int) -> Guess:
+    """Count the jumps between the labels of blocks of `size` samples, shape (shots, blocks)."""
     states = len(levels)
     pairs = np.bincount((labels[:, :-1] * states + labels[:, 1:]).ravel(), minlength=states**2)
     moves = pairs.reshape(states, states) + 0.5
@@ -110,6 +108,5 @@ def _describe(values: NDArray[Any], levels: NDArray[Any], labels: NDArray[Any], 
     padded = np.pad(labels, ((0, 0), (1, 1)), "edge")
     settled = (padded[:, :-2] == labels) & (padded[:, 2:] == labels)
     means = np.where(settled | (settled.mean() < 0.3), levels[labels], np.nan)
-    return Guess(
-        levels, rates, values[:, : labels.shape[1] * size] - np.repeat(means, size, axis=1)
-    )
+    residuals = values[:, : labels.shape[1] * size] - np.repeat(means, size, axis=1)
+    return Guess(levels, rates, residuals)

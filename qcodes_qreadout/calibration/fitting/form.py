@@ -14,7 +14,7 @@ from qcodes_qreadout.filtering.gradients import Model
 from qcodes_qreadout.model import Hypothesis
 from qcodes_qreadout.model.hypothesis import initial_probabilities
 from qcodes_qreadout.signals.fitting.family import Family
-from qcodes_qreadout.signals.fitting.terms import FLOOR, Group, Limits, Scales, Term, Values
+from qcodes_qreadout.signals.fitting.terms import LEAST_EVENTS, Group, Limits, Scales, Term, Values
 from qcodes_qreadout.signals.kinds import plain_family
 
 
@@ -29,28 +29,35 @@ class Rate(Term):
     @property
     def name(self) -> str:
         """Its key in `Calibration.parameters`."""
-        return f"rate_{self.source}_to_{self.target}" + (
-            f"_{self.variant + 1}" if self.variant else ""
-        )
+        suffix = f"_{self.variant + 1}" if self.variant else ""
+        return f"rate_{self.source}_to_{self.target}{suffix}"
 
     def limits(self, value: float, scales: Scales) -> Limits:
-        pull = 0.3 * scales.duration / (1 + value * scales.duration)
-        return Limits.above(
-            scales.least_rate, value, (10 if scales.photons else 3) / scales.dt, pull
-        )
+        """The penalty holds a rate down where the shots say nothing about it."""
+        fastest = (10 if scales.photons else 3) / scales.dt  # The law of counts is exact for any.
+        penalty = 0.3 * scales.duration / (1 + value * scales.duration)
+        return Limits.above(scales.least_rate, value, fastest, penalty)
+
+
+def _of_a_failure(odds: float, scales: Scales) -> Limits:
+    """Return the limits of a failure's odds. They stay below 1, or states could swap names."""
+    return Limits.above(LEAST_EVENTS / scales.shots, odds, high=0.8, penalty=3.0)
 
 
 @dataclass(frozen=True)
 class Share(Term):
-    """The odds of an outcome among the shots of a label, or with no label among all shots."""
+    """The odds of an outcome among the shots of a label: a failed preparation.
+
+    With no label, they are its odds against the first outcome among all shots.
+    """
 
     label: int | None
     outcome: int
 
     def limits(self, value: float, scales: Scales) -> Limits:
-        return Limits.above(
-            FLOOR / scales.shots, value, *((1e9, 0.0) if self.label is None else (0.8, 3.0))
-        )
+        if self.label is None:
+            return Limits.above(LEAST_EVENTS / scales.shots, value, high=1e9)
+        return _of_a_failure(value, scales)
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class Stray(Term):
     state: int
 
     def limits(self, value: float, scales: Scales) -> Limits:
-        return Limits.above(FLOOR / scales.shots, value, 0.8, 3.0)
+        return _of_a_failure(value, scales)
 
     def group(self) -> Group:
         return Group(self, 4.0)
@@ -77,11 +84,10 @@ class Form:
     """Everything about a model that is not fitted."""
 
     skeleton: tuple[Hypothesis, ...]  # Names, states, allowed jumps and what is tied.
-    labelled: bool
+    labelled: bool  # Whether each shot's prepared outcome, its *label*, is known.
     family: Family
-    order: tuple[
-        int, ...
-    ] = ()  # Which of the family's levels each of the skeleton's is, if not its own.
+    # Which of the family's levels each of the skeleton's is, if not the one of the same index.
+    order: tuple[int, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {own.name: getattr(self, own.name) for own in fields(self)}  # No caches.
@@ -116,6 +122,26 @@ class Form:
                     found[i, j, rate] = Rate(i, j, sum(k[:2] == (i, j) for k in found)), mean
         return found
 
+    @cached_property
+    def first_hypotheses(self) -> list[int]:
+        """The index of each outcome's first hypothesis."""
+        outcome_of = self.detector.pooling.outcome_of.tolist()
+        return [outcome_of.index(outcome) for outcome in range(len(self.detector.outcomes))]
+
+    def first_states(self) -> list[int]:
+        """Return the state in which each outcome most likely starts."""
+        hypotheses = (self.skeleton[index] for index in self.first_hypotheses)
+        return [int(initial_probabilities(hypothesis).argmax()) for hypothesis in hypotheses]
+
+    def first_levels(self) -> list[int]:
+        """Return the level of that state."""
+        places = zip(self.first_hypotheses, self.first_states(), strict=True)
+        return [self.levels[hypothesis][state] for hypothesis, state in places]
+
+    def respaced(self, values: Values) -> "Form":
+        """Return the form with nodes as fine as these values need."""
+        return replace(self, family=self.family.respaced(values))
+
     def level_names(self) -> list[str]:
         """Name each level after the first state that has it."""
         names: dict[int, str] = {}
@@ -147,10 +173,8 @@ class Form:
         for (i, j), rate in old.rates.items():
             if (i, j, rate) in self.rates:
                 term, mean = self.rates[i, j, rate]
-                yield (
-                    (i, j),
-                    scaled(rate, values[term] / mean) if isinstance(rate, Curve) else values[term],
-                )
+                own = values[term]
+                yield (i, j), scaled(rate, own / mean) if isinstance(rate, Curve) else own
 
     def outcome_shares(self, values: Values) -> Floats:
         """Return the share of each outcome in each label's shots, shape (labels, outcomes)."""
@@ -163,15 +187,13 @@ class Form:
 
     def model(self, values: Values) -> Model:
         """Return the hypotheses with their shares."""
-        return Model(
-            self.hypotheses(values),
-            self.detector.pooling.by_hypothesis(self.outcome_shares(values)),
-        )
+        shares = self.detector.pooling.by_hypothesis(self.outcome_shares(values))
+        return Model(self.hypotheses(values), shares)
 
 
 def free_skeleton(names: Sequence[str], photons: bool) -> tuple[Hypothesis, ...]:
     """Return a hypothesis for each initial state, with every jump allowed."""
     states = range(len(names))
-    signal = plain_family(photons).sketch(states)
+    signal = plain_family(photons).placeholder(states)
     rates = {(i, j): 1.0 for i in states for j in states if i != j}
     return tuple(Hypothesis(name, signal, rates, state) for state, name in enumerate(names))

@@ -1,8 +1,8 @@
 """Maximum likelihood, on the very kernels that later decide.
 
-The sum of the outer products of each shot's derivatives is the Fisher information, which gives
-both the step of the search and the intervals. SciPy's optimisers cannot use it, and need several
-times as many passes.
+The sum of the outer products of each shot's derivatives, its *scores*, is the Fisher information.
+That gives both the step of the search and the intervals. SciPy's optimisers cannot use it, and need
+several times as many passes.
 """
 
 import math
@@ -20,9 +20,10 @@ from qcodes_qreadout.filtering import gradients
 from qcodes_qreadout.signals.fitting.terms import Term, Values
 
 _SETTLED = 0.15  # A step that promises less log-likelihood is the last; it leaves far less.
-_CLOSE = 1.0
+_CLOSE = 1.0  # A fit whose last step promised more log-likelihood has not converged.
 _WORK = 4e6  # Samples, times the work of each, that one fit takes on.
 _PER_SHOT = 20  # What a shot costs apart from its samples, in samples.
+_LEAST_SHOTS = 400  # However long they are, as the information comes from their scatter.
 
 
 class Problem:
@@ -33,13 +34,13 @@ class Problem:
     ) -> None:
         """`progress` is called after each pass. `share` scales the work that is allowed."""
         work = (form.scales.samples + _PER_SHOT) * form.family.passes() * form.family.levels**2 / 4
-        self.shots, self.progress = (
-            shots[: int(min(len(shots), max(400, share * _WORK / work)))],
-            progress,
-        )
+        self.shots = shots[: int(min(len(shots), max(_LEAST_SHOTS, share * _WORK / work)))]
+        self.progress = progress
         family = replace(form.family, scales=form.scales._replace(shots=len(self.shots)))
         self.form = replace(form, family=family)
-        values = family.fitted_to(self.shots.values, self.shots.calm.values, self.shots.labels)
+        values = family.samples_to_fit(
+            self.shots.values, self.shots.despiked.values, self.shots.labels
+        )
         self.records = replace(self.shots, values=values).records
 
     def each(self, values: Values) -> Floats:
@@ -51,90 +52,85 @@ class Problem:
         total = float(self.each(values).sum()) + self.form.family.log_prior(values)
         return total if math.isfinite(total) else -math.inf
 
-    def look(self, values: Values, terms: list[Term]) -> "Look":
+    def expand(self, values: Values, terms: list[Term]) -> "Expansion":
         """Return the log-likelihood and its derivatives by these terms."""
-        form, prior = self.form, self.form.family.log_prior
-        step, reach, low, high, pull, positive = np.array(
-            [form.limits(term, values) for term in terms]
-        ).T
-        nearby = [
-            values | {term: values[term] + h} for term, h in zip(terms, step.tolist(), strict=True)
-        ]
+        form, prior, labels = self.form, self.form.family.log_prior, self.shots.labels
+        limits = [form.limits(term, values) for term in terms]
+        step, reach, low, high, penalty, positive = np.array(limits).T
+        nearby = [values | {t: values[t] + h} for t, h in zip(terms, step.tolist(), strict=True)]
         models = [form.model(moved) for moved in nearby]
-        here, changes = gradients.differences(
-            form.model(values), models, self.records, self.shots.labels
-        )
-        if not (np.isfinite(changes).all() and np.isfinite(here).all()):
+        each, changes = gradients.differences(form.model(values), models, self.records, labels)
+        if not (np.isfinite(changes).all() and np.isfinite(each).all()):
             raise ValueError(
                 "The fit did not converge: its likelihood is not finite. Look for wild samples, or"
                 " give like= a bank that allows these shots."
             )
         self.progress()
         at = np.array([values[term] for term in terms])
-        push = (np.array([prior(moved) for moved in nearby]) - prior(values)) / step - pull
-        down, up = (
-            np.maximum(low - at, np.where(positive, -0.9 * at, -reach)),
-            np.minimum(high - at, reach),
+        prior_slope = (
+            np.array([prior(moved) for moved in nearby]) - prior(values)
+        ) / step - penalty
+        # A positive number falls to a tenth at most.
+        down = np.maximum(low - at, np.where(positive, -0.9 * at, -reach))
+        room = down, np.minimum(high - at, reach)
+        total, scores = float(each.sum()) + prior(values), changes / step[:, np.newaxis]
+        return Expansion(
+            values, terms, at, total, each, scores, labels, prior_slope, penalty, reach, room
         )
-        total = float(here.sum()) + prior(values)
-        scores, labels = changes / step[:, np.newaxis], self.shots.labels
-        return Look(values, terms, at, total, here, scores, labels, push, pull, reach, (down, up))
 
 
-class Look(NamedTuple):
-    """The likelihood around one point. Arrays have an entry for each term."""
+class Expansion(NamedTuple):
+    """The likelihood around one point. An array has an entry for each term, unless it says so."""
 
     values: Values
-    terms: list[Term]
-    at: Floats
-    total: float
+    terms: list[Term]  # Those that are free.
+    at: Floats  # Their values.
+    total: float  # The log-likelihood of all shots, with the family's prior.
     each: Floats  # (shots,): each shot's log-likelihood.
     scores: Floats  # (terms, shots): each shot's derivatives.
-    labels: Integers
-    push: Floats  # The slope of all priors.
-    pull: Floats
+    labels: Integers  # (shots,)
+    prior_slope: Floats  # Of the family's prior and the penalties together.
+    penalty: Floats  # As in `Limits`, and so is `reach`.
     reach: Floats
     room: tuple[Floats, Floats]  # How far each may go down and up in one step.
 
     @property
     def slope(self) -> Floats:
         """The derivatives of the whole."""
-        return np.asarray(self.scores.sum(axis=1) + self.push)
+        return np.asarray(self.scores.sum(axis=1) + self.prior_slope)
 
     def information(self, centred: bool = False) -> Floats:
-        """Return the Fisher information. Far from the optimum the scores' mean is no noise."""
+        """Return the Fisher information, with a trace of it for a term that no shot depends on.
+
+        Far from the optimum the scores' mean is no noise, and `centred` takes it off.
+        """
         scores = self.scores.copy()
         for label in np.unique(self.labels) if centred else ():
-            scores[:, self.labels == label] -= scores[:, self.labels == label].mean(
-                axis=1, keepdims=True
-            )
+            own = self.labels == label
+            scores[:, own] -= scores[:, own].mean(axis=1, keepdims=True)
         return np.asarray(scores @ scores.T + np.diag(0.1 / self.reach**2))
 
-    def newton(self, earlier: Sequence["Look"] = ()) -> tuple[Floats, float]:
-        """Return the best step within the limits, and its gain. Earlier slopes refine it."""
+    def newton(self, earlier: Sequence["Expansion"] = ()) -> tuple[Floats, float]:
+        """Return the best step within the limits, and the log-likelihood that it promises."""
         curvature, slope = self.information(centred=True), self.slope
-        for look in earlier:
-            moved, change = self.at - look.at, look.slope - slope
+        for before in earlier:  # A BFGS update, unless it is far from what the information says.
+            moved, change = self.at - before.at, before.slope - slope
             bent = curvature @ moved
             if 0.1 * (moved @ bent) < moved @ change < 30 * (moved @ bent):
                 curvature += np.outer(change, change) / (moved @ change)
                 curvature -= np.outer(bent, bent) / (moved @ bent)
+        # The top of a parabola within bounds is a problem of bounded least squares.
         scale = np.sqrt(np.diag(curvature))
         root = np.linalg.cholesky(curvature / np.outer(scale, scale) + 1e-9 * np.eye(len(scale))).T
+        target = np.linalg.solve(root.T, slope / scale)
         bounds = self.room[0] * scale, self.room[1] * scale + 1e-12
-        step = (
-            lsq_linear(root, np.linalg.solve(root.T, slope / scale), bounds, method="bvls").x
-            / scale
-        )
+        step = lsq_linear(root, target, bounds, method="bvls").x / scale
         return step, float(slope @ step - step @ curvature @ step / 2)
 
     def moved(self, step: Floats, form: Form) -> Values:
         """Return the values after a step."""
-        return within_limits(
-            form,
-            self.values | dict(zip(self.terms, (self.at + step).tolist(), strict=True)),
-            self.terms,
-        )
+        changed = dict(zip(self.terms, (self.at + step).tolist(), strict=True))
+        return within_limits(form, self.values | changed, self.terms)
 
 
 class Fit(NamedTuple):
@@ -142,7 +138,7 @@ class Fit(NamedTuple):
 
     problem: Problem
     values: Values
-    look: Look  # From close by.
+    near: Expansion  # From before the last step.
     information: Floats  # (terms, terms)
     log_likelihood: float
     converged: bool
@@ -155,7 +151,7 @@ class Fit(NamedTuple):
     @property
     def terms(self) -> list[Term]:
         """Those that were free."""
-        return self.look.terms
+        return self.near.terms
 
     def covariance(self, terms: list[Term]) -> Floats:
         """Return the covariance of these terms, with all others held."""
@@ -166,10 +162,10 @@ class Fit(NamedTuple):
 
     def without(self, shots: Mask) -> Values:
         """Return the best values for all but these shots, by one step from here if that helps."""
-        kept, look = ~shots[: len(self.look.labels)], self.look
-        step = look._replace(scores=look.scores[:, kept], labels=look.labels[kept]).newton()[0]
-        values = look.moved(step, self.form)
-        gain = (self.problem.each(values) - look.each)[kept].sum() + look.push @ step
+        near, kept = self.near, ~shots[: len(self.near.labels)]
+        step = near._replace(scores=near.scores[:, kept], labels=near.labels[kept]).newton()[0]
+        values = near.moved(step, self.form)
+        gain = (self.problem.each(values) - near.each)[kept].sum() + near.prior_slope @ step
         return values if gain > -1 else self.values
 
     def inner_terms(self) -> list[Term]:
@@ -188,18 +184,18 @@ def within_limits(form: Form, values: Values, terms: Collection[Term]) -> Values
     }
 
 
-def _along(problem: Problem, look: Look, step: Floats) -> tuple[float, Values]:
+def _along(problem: Problem, here: Expansion, step: Floats) -> tuple[float, Values]:
     """Go along a step for as far as it helps. Returns the log-likelihood there, and the values."""
 
     def attempt(length: float) -> tuple[float, float, Values]:
-        values = look.moved(length * step, problem.form)
-        total, change = (
-            problem.total(values),
-            np.array([values[term] for term in look.terms]) - look.at,
-        )
-        return total - look.total - look.pull @ change, total, values
+        values = here.moved(length * step, problem.form)
+        total = problem.total(values)
+        change = np.array([values[term] for term in here.terms]) - here.at
+        return total - here.total - here.penalty @ change, total, values
 
-    linear, length = float(look.slope @ step), 1.0
+    # On a parabola, the best length gains half of what the slope alone would give. So go back to
+    # the top of one if the gain is far less than that, and go further if it is far more.
+    linear, length = float(here.slope @ step), 1.0
     gain, total, values = attempt(length)
     while gain < 0.2 * linear * length and length > 1e-3:
         length *= max(0.1, 0.5 * linear * length / (linear * length - gain))
@@ -209,20 +205,20 @@ def _along(problem: Problem, look: Look, step: Floats) -> tuple[float, Values]:
         if further[0] <= gain:
             break
         gain, total, values = further
-    return (total, values) if gain > 0 else (look.total, look.values)
+    return (total, values) if gain > 0 else (here.total, here.values)
 
 
 def maximise(
     problem: Problem, values: Values, held: Collection[Term] = (), iterations: int = 60
 ) -> Fit:
     """Return the values of greatest likelihood, by Newton's steps from these."""
-    terms, looks = [term for term in values if term not in held], list[Look]()
+    terms, latest = [term for term in values if term not in held], list[Expansion]()
     values = within_limits(problem.form, values, terms)
     for _ in range(iterations):
-        look = problem.look(values, terms)
-        step, promise = look.newton(looks)
-        looks = [*looks[-2:], look]
-        total, values = _along(problem, look, step)
-        if values is look.values or promise < _SETTLED:
+        here = problem.expand(values, terms)
+        step, promise = here.newton(latest)
+        latest = [*latest[-2:], here]
+        total, values = _along(problem, here, step)
+        if values is here.values or promise < _SETTLED:
             break
-    return Fit(problem, values, look, look.information(), total, promise < _CLOSE)
+    return Fit(problem, values, here, here.information(), total, promise < _CLOSE)

@@ -16,7 +16,7 @@ from qcodes_qreadout.signals.fitting.shapes import ramp
 from qcodes_qreadout.signals.fitting.terms import Number, Term, Values
 
 _PLENTY = 5.0  # Standard errors above zero from which a positive number's logarithm is normal.
-_CAUTION = 10  # Jumps in all of the shots.
+_CAUTION = 10  # The most jumps, in all of the shots, by which a bank's rate is raised.
 
 
 class Finished(NamedTuple):
@@ -29,13 +29,15 @@ class Finished(NamedTuple):
     def allowing_for(self, other: Fit) -> "Finished":
         """Return it with intervals that also span the rates of a fuller account, and its noise."""
         parameters, terms = dict(self.parameters), [term for term, _ in other.form.rates.values()]
-        if other.form.levels[0][: len(self.fit.form.levels[0])] == self.fit.form.levels[0]:
+        levels = self.fit.form.levels[0]
+        if other.form.levels[0][: len(levels)] == levels:  # Its states mean the same.
             rates = (Number(term.name, [term]) for term in terms if term.name in parameters)
             _widen(parameters, {rate.name: _interval(other, rate, quick=False) for rate in rates})
         numbers = other.form.family.numbers(other.values, other.form.level_names())
         slow = [n for n in numbers if n.name in ("noise_correlation", "offset_spread")]
         seen = {number.name: _interval(other, number, quick=True) for number in slow}
-        return self._replace(parameters=parameters | seen | parameters)
+        added = {name: interval for name, interval in seen.items() if name not in parameters}
+        return self._replace(parameters=parameters | added)
 
     def cautious(self, values: Values) -> Values:
         """Return the values with rates raised from their likeliest values towards their means.
@@ -52,10 +54,9 @@ def finish(fit: Fit) -> Finished:
     """Give a fit its intervals, and drop the failed preparations that the shots do not prove."""
     parameters = dict(_intervals(fit, quick=False))
     _widen(parameters, _levels_with_freer_ends(fit))
-    # Those count as jumps. The intervals still span both accounts.
     shares = [term for term in fit.terms if isinstance(term, Share) and fit.form.labelled]
     unproven = [term for term in shares if not _Profile(fit, [term]).leaves_out_zero()]
-    if unproven:
+    if unproven:  # They count as jumps. The intervals still span both accounts.
         fit = maximise(fit.problem, fit.values | dict.fromkeys(unproven, 0.0), held=unproven)
         both, parameters = parameters, dict(_intervals(fit, quick=True))
         _widen(parameters, both)
@@ -63,7 +64,7 @@ def finish(fit: Fit) -> Finished:
     for term, _ in fit.form.rates.values() if fit.form.labelled else ():
         value, low, high = parameters[term.name]
         if high * fit.form.scales.duration < 1:  # Else the shots say nothing about it.
-            skews[term] = (low + high - 2 * value) / 3
+            skews[term] = (low + high - 2 * value) / 3  # As for a triangular distribution.
     return Finished(fit, parameters, skews)
 
 
@@ -117,13 +118,11 @@ class _Profile:
         self._direction = direction / (direction @ picked)
         limits = [fit.form.limits(term, fit.values) for term in self._terms]
         self._low, self._high = np.array([(own.low, own.high) for own in limits]).T
-        self._low[picked] /= 1e3
-        self.value, self.error = (
-            sum(fit.values[term] for term in summed),
-            math.sqrt(direction @ picked),
-        )
+        self._low[picked] /= 1e3  # An interval may reach zero, which a fit may not.
+        self.value = sum(fit.values[term] for term in summed)
+        self.error = math.sqrt(direction @ picked)
         self.ceiling = float(self._high[picked].sum())
-        self.resting = not set(summed) & set(inner)
+        self.on_floor = not set(summed) & set(inner)
 
     def deviation(self, change: float) -> float:
         """Return how many standard deviations the shots put between the fit and this change."""
@@ -131,41 +130,39 @@ class _Profile:
         point = np.array([values[term] for term in self._terms]) + change * self._direction
         moved = dict(zip(self._terms, point.clip(self._low, self._high).tolist(), strict=True))
         # The others' making up for it may overshoot.
-        best = max(self._near(moved), self._near({term: moved[term] for term in self._summed}))
-        return math.sqrt(2 * min(max(self._near({}) - best, 0), 1e6))
+        alone = {term: moved[term] for term in self._summed}
+        best = max(self._log_likelihood(moved), self._log_likelihood(alone))
+        return math.sqrt(2 * min(max(self._log_likelihood({}) - best, 0), 1e6))
 
-    def _near(self, changed: Values) -> float:
+    def _log_likelihood(self, changed: Values) -> float:
         """Return the log-likelihood up to a constant, without a pass through the shots.
 
         Each shot's likelihood is linear in a rare rate or share, and nearly so in whatever is
         known well.
         """
-        look, values = self._fit.look, self._fit.values | changed
-        step = np.array([values[term] for term in look.terms]) - look.at
-        ratios = np.maximum(1 + step @ look.scores, 1e-9)
-        return float(np.log(ratios).sum() + (look.push + look.pull) @ step)
+        near, values = self._fit.near, self._fit.values | changed
+        step = np.array([values[term] for term in near.terms]) - near.at
+        ratios = np.maximum(1 + step @ near.scores, 1e-9)
+        return float(np.log(ratios).sum() + (near.prior_slope + near.penalty) @ step)
 
     def leaves_out_zero(self) -> bool:
         """Return whether the 95 % interval does."""
-        return not self.resting and self.deviation(-self.value) > Z95
+        return not self.on_floor and self.deviation(-self.value) > Z95
 
     def end(self, limit: float) -> float:
         """Return the end of the 95 % interval that lies towards `limit`."""
-        room = abs(limit - self.value)
-        sign, distance, inside, outside = (
-            math.copysign(1, limit - self.value),
-            Z95 * self.error,
-            (0.0, 0.0),
-            None,
-        )
+        room, sign = abs(limit - self.value), math.copysign(1, limit - self.value)
+        distance = Z95 * self.error
+        inside, outside = (0.0, 0.0), None  # Each a distance with its deviation, around the end.
         for _ in range(8):
             distance = min(distance, room)
             found = self.deviation(sign * distance)
             if abs(found - Z95) < 0.1 or (found < Z95 and distance == room):
                 break
-            inside, outside = (
-                ((distance, found), outside) if found < Z95 else (inside, (distance, found))
-            )
+            if found < Z95:
+                inside = distance, found
+            else:
+                outside = distance, found
             if outside is None:
                 distance *= min(4, Z95 / max(found, 1e-9) * 1.1)
             else:
@@ -185,7 +182,7 @@ def _interval(fit: Fit, number: Number, quick: bool) -> Interval:
         if value > _PLENTY * profile.error:
             low, high = (value * math.exp(side * profile.error / value) for side in (-Z95, Z95))
         elif not quick:
-            low, high = 0.0 if profile.resting else profile.end(0.0), profile.end(profile.ceiling)
+            low, high = 0.0 if profile.on_floor else profile.end(0.0), profile.end(profile.ceiling)
     return Interval(*map(number.link, (value, low, high)))
 
 
@@ -212,9 +209,7 @@ def _intervals(fit: Fit, quick: bool) -> Iterator[tuple[str, Interval]]:
         failures = [term for term in fit.values if isinstance(term, Share) and term.label == index]
         if not form.labelled:
             value, low, high = _interval(fit, Number("", partial(_population, form, index)), quick)
-            counted = binomial(
-                value, form.scales.shots
-            )  # No share is known better than by counting.
+            counted = binomial(value, form.scales.shots)  # No share is known better than that.
             ends = max(0.0, min(low, counted.low)), min(1.0, max(high, counted.high))
             yield f"population_{outcome}", Interval(value, *ends)
         elif failures:
@@ -227,13 +222,11 @@ def _intervals(fit: Fit, quick: bool) -> Iterator[tuple[str, Interval]]:
 def _left_by_mid_shot(fit: Fit, outcome: int) -> float:
     """Return the most that can have failed in single points: all that are found in other states."""
     form, duration = fit.form, fit.form.scales.duration
-    hypothesis = form.hypotheses(fit.values)[
-        form.detector.pooling.outcome_of.tolist().index(outcome)
-    ]
+    index = form.first_hypotheses[outcome]
+    hypothesis = form.hypotheses(fit.values)[index]
     stays = np.diag(jumps_of(hypothesis).log_transitions(np.array([0, duration]), duration / 2)[0])
-    own = initial_probabilities(
-        form.skeleton[form.detector.pooling.outcome_of.tolist().index(outcome)]
-    )
-    left = max(0.0, float(1 - (initial_probabilities(hypothesis) * (own > 0)) @ np.exp(stays)))
+    meant = initial_probabilities(form.skeleton[index]) > 0
+    left = max(0.0, float(1 - (initial_probabilities(hypothesis) * meant) @ np.exp(stays)))
     count = form.scales.shots / len(form.detector.outcomes)
+    # Where none is seen, three is the 95 % bound on their number.
     return min(1.0, left + Z95 * math.sqrt(left / count) + 3 / count)

@@ -4,13 +4,11 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from qcodes_qreadout._util.arrays import Floats
+from qcodes_qreadout._util.arrays import Array, Floats
 from qcodes_qreadout._util.curve import at
 from qcodes_qreadout._util.interval import Interval
 from qcodes_qreadout.calibration.choosing.models import MODELS
@@ -22,10 +20,11 @@ from qcodes_qreadout.calibration.fitting.uncertainty import standard_error
 from qcodes_qreadout.filtering.gradients import log_likelihoods
 from qcodes_qreadout.model.hypothesis import jumps_of, log_initial
 from qcodes_qreadout.signals.fitting.family import PlainFamily
+from qcodes_qreadout.signals.fitting.residuals import principal_axis
 from qcodes_qreadout.signals.fitting.terms import Values
 
 _CHANCE = 1e-3  # How often identical states may pass for different ones.
-_FEW_JUMPS = 10
+_FEW_JUMPS = 10  # They give a rate to a third of itself.
 _AVERAGED = (
     " No shot was decided wrongly either: is each row a single shot, not averaged, with time along"
     " the row?"
@@ -42,13 +41,13 @@ _CAUSES = {
 def check_distinct(shots: Shots, names: tuple[str, ...]) -> None:
     """Raise unless every two prepared states differ beyond chance, in mean or in spread."""
     samples = shots.values.shape[1]
+    # Compare sums over the last half of a shot, the quarter before it, and so on, by t-tests.
     edges = np.unique(np.append(0, samples >> np.arange(min(6, samples.bit_length()))))
     blocks = np.add.reduceat(shots.values, edges[:-1], axis=1)
     sums = np.concatenate([blocks, np.cumsum(blocks, axis=1)[:, 1:]], axis=1)
     scatter = np.abs(shots.values - shots.values.mean(axis=0)).mean(axis=1)
-    features = np.column_stack(
-        [sums.real, *([sums.imag] if np.iscomplexobj(sums) else []), scatter]
-    )
+    parts = [sums.real, sums.imag] if np.iscomplexobj(sums) else [sums]
+    features = np.column_stack([*parts, scatter])
     groups = [features[shots.labels == label] for label in range(len(names))]
     for (first, one), (second, other) in itertools.combinations(zip(names, groups, strict=True), 2):
         variance = one.var(axis=0, ddof=1) / len(one) + other.var(axis=0, ddof=1) / len(other)
@@ -63,10 +62,14 @@ def check_distinct(shots: Shots, names: tuple[str, ...]) -> None:
 
 def check_several_states(fit: Fit, family: PlainFamily) -> None:
     """Raise unless unlabelled shots are described better than by a single state."""
-    shots, scales = fit.problem.shots.calm, fit.form.scales
-    single, values = replace(family, levels=1).described(shots.values - shots.values.mean(), False)
-    values |= single.set_to(0, {None: shots.values.mean() / (scales.dt if scales.photons else 1)})
-    form = Form(free_skeleton(["one"], scales.photons), False, single.settled(values))
+    shots, scales = fit.problem.shots.despiked, fit.form.scales
+    single, values = replace(family, levels=1).with_noise_like(
+        shots.values - shots.values.mean(), False
+    )
+    values |= single.level_values(
+        0, {None: shots.values.mean() / (scales.dt if scales.photons else 1)}
+    )
+    form = Form(free_skeleton(["one"], scales.photons), False, single.respaced(values))
     alone = maximise(Problem(form, shots, fit.problem.progress, math.inf), values, iterations=25)
     if fit.log_likelihood - alone.log_likelihood < 5 + max(0, len(fit.terms) - len(values)):
         raise ValueError(
@@ -121,7 +124,8 @@ def about_the_fit(fit: Fit, flawless: bool, rates_matter: bool = True) -> Iterat
             yield f"States {names[one]} and {names[other]} cannot be told apart. Fit fewer states."
 
 
-def _features(fit: Fit, shots: Shots, axis: complex) -> dict[str, NDArray[Any]]:
+def _features(fit: Fit, shots: Shots, axis: complex) -> dict[str, Array]:
+    """Return numbers for each shot, by the keys of `_CAUSES`. `axis` turns an IQ signal."""
     records = Problem(fit.form, shots, fit.problem.progress, math.inf).records
     values, signal = records.values * axis, fit.form.family.signal(fit.values)
     samples, total = values.shape[1], values.sum(axis=1)
@@ -136,7 +140,11 @@ def _features(fit: Fit, shots: Shots, axis: complex) -> dict[str, NDArray[Any]]:
 
 
 def _differ(real: Floats, fake: Floats) -> bool:
-    """Return whether two samples differ, in bulk or in their tails, by enough to matter."""
+    """Return whether two samples differ, in bulk or in their tails, by enough to matter.
+
+    In bulk, that is Kolmogorov's distance beyond 2 %. The tails hold 1 % of the drawn sample, and
+    may hold 1.5 % of the real one. Both allow for chance besides.
+    """
     real, fake = np.sort(real), np.sort(fake)
     noise, tail = math.sqrt(1 / len(real) + 1 / len(fake)), len(fake) // 200
     seen, modelled = (np.searchsorted(some, fake, "right") / len(some) for some in (real, fake))
@@ -148,12 +156,8 @@ def _differ(real: Floats, fake: Floats) -> bool:
 def _misfit(fit: Fit, rng: np.random.Generator, as_filtered: bool) -> tuple[int, str] | None:
     """Return a label and a feature in which the model's shots differ from the real ones."""
     model, shots = fit.form.model(fit.values), fit.problem.shots
-    drawn, totals = simulated(model, shots, rng, as_filtered, 0.3), shots.values.sum(axis=1)
-    axis = (
-        np.exp(-0.5j * np.angle(np.sum((totals - totals.mean()) ** 2)))
-        if fit.form.scales.iq
-        else 1.0
-    )
+    drawn = simulated(model, shots, rng, as_filtered, work=0.3)
+    axis = principal_axis(shots.values.sum(axis=1)) if fit.form.scales.iq else 1.0
     seen, expected = (_features(fit, own, axis) for own in (shots, drawn))
     for label, name in itertools.product(range(len(model.shares)), seen):
         if _differ(seen[name][shots.labels == label], expected[name][drawn.labels == label]):
@@ -181,7 +185,7 @@ def about_the_samples(shots: Shots, clipped: float, models: Sequence[str]) -> It
     """Yield doubts about spikes and clipping, for a bank that has these models."""
     robust = bool({"outliers", "learnt"} & set(models))
     bank = "The bank allows for that." if robust else "The bank takes them at face value."
-    if wild := int((shots.values != shots.calm.values).sum()):
+    if wild := int((shots.values != shots.despiked.values).sum()):
         yield f"{wild:,} samples lie far from all others, as spikes or bursts do. {bank}"
     if clipped and not ("learnt" in models and clipped > 0.99):
         yield (
@@ -203,15 +207,16 @@ def about_the_floor(scores: Scores, physical: Interval) -> str:
 
 def about_the_scores(scores: Scores) -> Iterator[str]:
     """Yield doubts about the decisions on held-out shots."""
-    if scores.errors()["optimal"].high >= 1 - 1 / scores.held.beliefs.shape[1]:
+    if scores.errors()["optimal"].high >= 1 - 1 / scores.held.log_chances.shape[1]:
         yield "Single shots cannot be told apart: the error is no better than chance."
     if scores.lead(scores.best_filter) < -3:
         yield (
             f"The model fits badly: the best {scores.filter_name} makes fewer errors than this bank"
             " does. linear_filter() gives linear weights, and models= with 'filter' such a bank."
         )
-    doubt, wrong = scores.doubts()
-    claimed, made = doubt[doubt < 0.1].sum(), wrong[doubt < 0.1].sum()
+    chances, wrong = scores.claimed_errors()
+    confident = chances < 0.1
+    claimed, made = chances[confident].sum(), wrong[confident].sum()
     if made > 1.3 * claimed + 4 * math.sqrt(claimed) + 3:
         yield (
             f"The bank is overconfident: {made} of its confident decisions on held-out shots are"

@@ -33,10 +33,8 @@ def mean_traces(form: Form, values: Values, shots: Shots, start: float) -> xr.Da
             state = state @ half @ half
         expected.append(trace)
     scale = 1 / shots.dt if shots.photons else 1
-    measured = [
-        shots.calm.values[shots.labels == label].mean(axis=0) * scale
-        for label in range(len(shares))
-    ]
+    despiked = shots.despiked.values
+    measured = [despiked[shots.labels == k].mean(axis=0) * scale for k in range(len(shares))]
     dims = "prepared", "time"
     names = list(form.detector.outcomes) if form.labelled else ["all shots"]
     return xr.Dataset(
@@ -60,25 +58,23 @@ def single_points(shots: Shots, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _errors_when_cut(scores: Scores, length: int) -> list[Interval]:
-    shots, folds = scores.shots, scores.shots.folds()
+    """Return each method's held-out error on the first samples, with the filters tuned anew."""
+    shots, folds, models = scores.shots, scores.shots.folds(), scores.held.hypotheses
     cut = Shots(shots.values[:, :length].copy(), shots.labels, shots.dt, shots.photons)
-    calm = replace(cut, values=shots.calm.values[:, :length])
-    found = np.zeros((len(scores.decisions), len(shots)), np.int64)
+    despiked = replace(cut, values=shots.despiked.values[:, :length])
+    found = {method: np.zeros(len(shots), np.int64) for method in scores.decisions}
     for fold in range(folds.max() + 1):
         unseen = folds == fold
-        if scores.held.hypotheses:
-            detector = Detector(
-                scores.held.hypotheses[fold % len(scores.held.hypotheses)], None, None
-            )
-            found[0, unseen] = decide_whole(
-                detector, cut[unseen].records, detector.pooling
-            ).decision
-        for row, method in zip(found[1:], scores.filters, strict=True):
-            rules = simple_filters.tuned(method, calm[~unseen][:3000])
-            row[unseen] = simple_filters.vote(rules, cut.values[unseen])
-    if not scores.held.hypotheses:  # The floor.
-        found[0] = found[list(scores.decisions).index(scores.best_filter)]
-    return [mean_error(shots.labels, row) for row in found]
+        for method in scores.filters:
+            rules = simple_filters.tuned(method, despiked[~unseen][:3000])
+            found[method][unseen] = simple_filters.vote(rules, cut.values[unseen])
+        if scores.by_floor:
+            found["optimal"][unseen] = found[scores.best_filter][unseen]
+        else:  # Simulated shots have one model for all folds.
+            detector = Detector(models[fold % len(models)], None, None)
+            decided = decide_whole(detector, cut[unseen].records, detector.pooling)
+            found["optimal"][unseen] = decided.decision
+    return [mean_error(shots.labels, decisions) for decisions in found.values()]
 
 
 def errors_by_duration(scores: Scores) -> xr.DataArray:
@@ -97,9 +93,9 @@ def errors_by_duration(scores: Scores) -> xr.DataArray:
 
 def reliability(scores: Scores) -> xr.Dataset:
     """Return the `observed` error, with `low` and `high`, against the `claimed` one."""
-    doubt, wrong = scores.doubts()
-    groups = np.digitize(doubt, 10.0 ** np.arange(-4, 0, 0.5))
+    claimed, wrong = scores.claimed_errors()
+    groups = np.digitize(claimed, 10.0 ** np.arange(-4, 0, 0.5))
     members = [groups == group for group in np.unique(groups) if (groups == group).sum() >= 5]
     found = np.array([binomial(wrong[m].mean(), m.sum()) for m in members]).reshape(-1, 3)
     columns = {name: ("claimed", found[:, k]) for k, name in enumerate(("observed", "low", "high"))}
-    return xr.Dataset(columns, {"claimed": [doubt[m].mean() for m in members]})
+    return xr.Dataset(columns, {"claimed": [claimed[m].mean() for m in members]})

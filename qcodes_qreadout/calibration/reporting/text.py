@@ -53,7 +53,7 @@ def _row(name: str, figure: str, remark: str = "") -> str:
 
 def _verdict(scores: Scores) -> str:
     (gain, low, high), name = scores.improvement(), scores.filter_name
-    if not scores.held.hypotheses:
+    if scores.by_floor:
         return f"The bank decides by the best {name}."
     if low > 0:
         return (
@@ -90,19 +90,17 @@ def about_errors(scores: Scores, wrong: Mapping[str, float], labelled: bool) -> 
 
 
 def about_models(
-    models: Sequence[str], candidates: Mapping[str, Interval], idle: Sequence[str], labelled: bool
+    models: Sequence[str], candidates: Mapping[str, Interval], unused: Sequence[str], labelled: bool
 ) -> list[str]:
-    """Return the lines on what was chosen, and why."""
+    """Return the lines on what was chosen, and why. The shots show the `unused` models too."""
     why = "The shots call for nothing more."
     if "filter" in models:
         why = "It does better on held-out shots than any physical model."
-    elif idle:
-        seen = "; ".join(MODELS[name] for name in idle)
+    elif unused:
+        seen = "; ".join(MODELS[name] for name in unused)
         why = f"The shots also show {seen}. Allowing for that does not improve the decisions."
     elif models != ("plain",):
-        why = (
-            "Held-out shots are " + ("decided" if labelled else "described") + " better with that."
-        )
+        why = f"Held-out shots are {'decided' if labelled else 'described'} better with that."
     lines = [f"Model: {', '.join(models)}", *(f"  {MODELS[name]}" for name in models), wrapped(why)]
     if len(candidates.keys() - {"filter"}) > 1:
         lines.append("Mean error of each model that was tried")

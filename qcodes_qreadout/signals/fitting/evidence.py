@@ -1,7 +1,7 @@
 """How a kind of signal proposes itself to calibration."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -23,16 +23,16 @@ class Evidence:
     family: Family
     values: Values
     samples: Array  # (shots, samples)
-    calm: Array  # The same without their spikes.
-    prepared: Integers  # (shots,): each one's outcome, or zero if that is unknown.
-    labels: Integers | None  # (shots,): the level in which each shot was meant to start.
+    despiked: Array  # The same without their spikes.
+    labels: Integers  # (shots,): each one's prepared outcome, or zero if that is unknown.
+    first_levels: Integers | None  # (shots,): where each was meant to start, if that is known.
     tags: TimeTags | None  # What the samples were binned from, if they were.
     jumps: Floats  # (levels, levels): how many the fit expects in its shots, from and to each.
     find_chances: Callable[[], Floats]
 
     @cached_property
     def chances(self) -> Floats:
-        """Each level's in each sample, given the whole shot; shape (shots, samples, levels)."""
+        """The chance of each level, given the whole shot; shape (shots, samples, levels)."""
         return self.find_chances()
 
     @cached_property
@@ -45,18 +45,23 @@ class Evidence:
 
     @cached_property
     def expected(self) -> Array:
-        """The mean of each sample, given the whole shot."""
+        """The mean of each sample, given the whole shot; shape (shots, samples)."""
         return np.asarray(np.einsum("stl,lt->st", self.chances, self.levels))
 
     @cached_property
     def noise(self) -> Array:
-        """What is left of the calmest shots without their mean, shape (some shots, samples)."""
-        if self.labels is None:
-            return np.asarray(self.calm - self.expected)
-        return quietest([self.calm[self.prepared == own] for own in np.unique(self.prepared)])
+        """Shots that hold little but noise, less their mean; shape (some shots, samples)."""
+        if self.first_levels is None:
+            return np.asarray(self.despiked - self.expected)
+        return quietest([self.despiked[self.labels == own] for own in np.unique(self.labels)])
+
+    @property
+    def spiked(self) -> bool:
+        """Whether any sample lies far from all others."""
+        return not np.array_equal(self.samples, self.despiked)
 
     def beyond_levels(self) -> Floats:
-        """Return how far each sample lies from anything between two levels."""
+        """Return how far each sample lies from anything between two levels, in its units."""
         distances = np.full(self.samples.shape, np.inf)
         for one, other in itertools.combinations(self.levels, 2):
             step, away = other - one, self.samples - one
@@ -69,11 +74,14 @@ class Proposal(NamedTuple):
     """A richer model to try."""
 
     family: Family
-    starts: list[Values]  # Of its new terms; the likeliest is used.
+    starts: list[Values]  # First guesses at its new terms. The likeliest is used.
     keeps: Callable[[Term], bool] = lambda _: True  # Which terms of the old family it has too.
-    seen: bool = False  # Whether the shots call for it so plainly that a poor start is forgiven.
-    learnt: int = 0  # How many numbers it took from the shots, besides its terms.
+    obvious: bool = False  # Whether the shots call for it so plainly that a poor start is forgiven.
+    extra_numbers: int = 0  # How many numbers it took from the shots, besides its terms.
+    costly: bool = (
+        False  # Whether it is so slow to fit and to run that a slight gain is not enough.
+    )
+    times_jumps: bool = False  # Whether it tells a jump within a sample from one before the shot.
 
 
 Proposer: TypeAlias = Callable[[Evidence], Proposal | None]
-Proposers: TypeAlias = Iterable[tuple[str, Proposer]]

@@ -2,6 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self, TypeVar
@@ -36,20 +37,24 @@ class Family(ABC):
         return 0.0
 
     def log_sharpness(self) -> float:
-        """Return what is added to each sample's log density when models are compared."""
+        """Return what is added to each sample's log density when models are compared.
+
+        Samples that take only certain values have no finite density. A model that knows those
+        values gets this credit, so that no smooth one beats it by peaking more sharply.
+        """
         return 0.0
 
     def passes(self) -> int:
         """Return about how many times the work of the plain model a sample takes."""
         return 1
 
-    def settled(self, values: Values) -> Self:
-        """Return the family with whatever is not fitted, such as its nodes, suited to `values`."""
+    def respaced(self, values: Values) -> Self:
+        """Return the family with nodes (see `laws.Hidden`) as fine as these values need."""
         return self
 
-    def fitted_to(self, samples: Array, calm: Array, labels: Integers) -> Array:
+    def samples_to_fit(self, samples: Array, despiked: Array, labels: Integers) -> Array:
         """Return the samples to fit, given them as they are and without their spikes."""
-        return calm
+        return despiked
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,8 @@ class LevelTerm(Term):
     level: int
     shape: Curve | None = None
     imaginary: bool = False
-    needed: bool = False  # Whether the shape was given, and so stays.
-    positive: bool = False
+    needed: bool = False  # Whether the shape came from `like`, and so is never dropped.
+    positive: bool = False  # Whether it is an intensity.
 
     def limits(self, value: float, scales: Scales) -> Limits:
         if self.positive:
@@ -75,15 +80,15 @@ class LevelTerm(Term):
 class PlainFamily(Family):
     """One of the paper's two families, from which every calibration starts."""
 
-    allowed: frozenset[str] = frozenset()
+    allowed: frozenset[str] = frozenset()  # The names of the models that it may use.
 
     @classmethod
     @abstractmethod
-    def sketch(cls, means: Sequence[Level]) -> Signal:
-        """Return any signal with these levels."""
+    def placeholder(cls, means: Sequence[Level]) -> Signal:
+        """Return a signal with these levels, for where nothing else about it matters."""
 
     @abstractmethod
-    def described(self, residuals: Array, baseline: bool) -> tuple[Self, Values]:
+    def with_noise_like(self, residuals: Array, baseline: bool) -> tuple[Self, Values]:
         """Return the family for noise like this, and its terms' first values.
 
         `residuals` has shape (shots, samples); a NaN is a gap. `baseline` says whether one was
@@ -91,17 +96,17 @@ class PlainFamily(Family):
         """
 
     @abstractmethod
-    def following(self, level: int, shots: Array, most: int) -> Values:
+    def level_following(self, level: int, shots: Array, most: int) -> Values:
         """Return first values for a level that follows these shots' mean, in `most` shapes."""
 
-    def whitened(self, values: Values) -> tuple[Self, Values]:
+    def with_white_noise(self, values: Values) -> tuple[Self, Values]:
         """Return the family and the values without any terms beyond the paper's model."""
         return self, values
 
-    def set_to(
+    def level_values(
         self, level: int, parts: dict[Curve | None, complex], needed: bool = False
     ) -> Values:
-        """Return the values of a level that has so much of each shape."""
+        """Return the values of a level that has so much of each shape. None is the constant."""
         return {
             LevelTerm(level, shape, imaginary, needed and shape is not None): float(
                 np.imag(size) if imaginary else np.real(size)
@@ -111,13 +116,11 @@ class PlainFamily(Family):
         }
 
     def level(self, values: Values, level: int) -> Level:
-        """Return a level."""
-        sizes: dict[Curve | None, complex] = {}
+        """Return a level from its terms: a number, or a Curve if it has shapes."""
+        sizes: dict[Curve | None, complex] = defaultdict(complex if self.scales.iq else float)
         for term, value in values.items():
             if isinstance(term, LevelTerm) and term.level == level:
-                sizes[term.shape] = sizes.get(term.shape, 0j if self.scales.iq else 0.0) + value * (
-                    1j if term.imaginary else 1
-                )
+                sizes[term.shape] += 1j * value if term.imaginary else value
         final = sizes.pop(None)
         if not sizes:
             return final

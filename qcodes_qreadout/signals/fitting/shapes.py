@@ -6,11 +6,10 @@ reach 0 at the end of the shot.
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qcodes_qreadout._util.arrays import Array, Floats
 from qcodes_qreadout._util.curve import Curve
 
 _WORTH = 10.0  # What a shape must take off chi-squared, and 3 more for a second quadrature.
@@ -22,6 +21,7 @@ def ramp(samples: float, dt: float) -> Curve:
 
 
 def _exponential(time: float, samples: int, dt: float) -> Curve:
+    """Return 20 chords of the exponential whose time constant is `time` samples."""
     spaced = -2 * time * np.log1p(-np.arange(20) / 20)  # Each chord strays equally far.
     corners = np.unique(np.append(np.rint(np.append(spaced, 9 * time)).clip(max=samples), 0))
     values = np.exp(-corners / time)
@@ -40,7 +40,7 @@ def _all_shapes(samples: int, dt: float) -> list[Curve | None]:
 
 
 def choose_shapes(
-    mean: NDArray[Any], dt: float, whiten: Callable[[NDArray[Any]], NDArray[Any]], most: int
+    mean: Array, dt: float, whiten: Callable[[Array], Array], most: int
 ) -> dict[Curve | None, complex]:
     """Return the shapes that a mean trace supports, and each one's size. None is the constant.
 
@@ -55,14 +55,14 @@ def choose_shapes(
     basis = whiten(np.array([shape(middles) if shape else np.ones(samples) for shape in shapes]))
     target, worth = whiten(mean), _WORTH + 3 * np.iscomplexobj(mean)
 
-    def gains(chosen: list[int]) -> NDArray[np.float64]:
+    def gains(chosen: list[int]) -> Floats:
         """Return what adding each shape to these would take off chi-squared."""
         frame = np.linalg.qr(basis[chosen].T)[0]
         rest = basis - basis @ frame @ frame.T
         norms = (rest**2).sum(axis=1)
-        fresh = norms > 1e-9 * (basis**2).sum(axis=1)
+        independent = norms > 1e-9 * (basis**2).sum(axis=1)
         left = target - frame @ (frame.T @ target)
-        return np.where(fresh, np.abs(rest @ left) ** 2 / np.where(fresh, norms, 1), 0)
+        return np.where(independent, np.abs(rest @ left) ** 2 / np.where(independent, norms, 1), 0)
 
     chosen = [0]
     while len(chosen) <= min(most, samples - 1):

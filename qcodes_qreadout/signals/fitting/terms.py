@@ -5,21 +5,21 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-FLOOR = 0.2
+LEAST_EVENTS = 0.2
 """No rate or share is fitted below this many events in all of the data. One that was never
 seen is thus not taken to be impossible, which would make the bank overconfident."""
 
 
 class Scales(NamedTuple):
-    """The size of a fit."""
+    """The shape and the magnitude of the shots that are fitted."""
 
-    dt: float
-    samples: int
+    dt: float  # In s, after the front end.
+    samples: int  # In a shot.
     shots: int
-    spread: float  # Of the signal, in its units; for photons in 1/s.
+    spread: float  # The standard deviation of all samples, in their units; for photons in 1/s.
     iq: bool
     photons: bool
-    resolution: float = 0.0  # The step between a signal's values, if it takes few.
+    resolution: float = 0.0  # The step between a signal's values, if it takes few, and else 0.
 
     @property
     def duration(self) -> float:
@@ -28,8 +28,8 @@ class Scales(NamedTuple):
 
     @property
     def least_rate(self) -> float:
-        """The rate in 1/s that gives `FLOOR` events."""
-        return FLOOR / (self.shots * self.duration)
+        """The rate in 1/s that gives `LEAST_EVENTS` events."""
+        return LEAST_EVENTS / (self.shots * self.duration)
 
 
 class Limits(NamedTuple):
@@ -39,16 +39,16 @@ class Limits(NamedTuple):
     reach: float  # The most that it moves in one iteration.
     low: float = -math.inf
     high: float = math.inf
-    pull: float = 0.0  # A faint prior: what a unit of it costs in log-likelihood.
+    penalty: float = 0.0  # A faint prior: the log-likelihood that it costs to raise it by 1.
     positive: bool = False  # Whether `low` is a floor just above zero.
 
     @classmethod
     def above(
-        cls, floor: float, value: float, high: float = math.inf, pull: float = 0.0
+        cls, floor: float, value: float, high: float = math.inf, penalty: float = 0.0
     ) -> "Limits":
         """Return those of a positive number, which moves in proportion to its size."""
         size = max(value, 5 * floor)
-        return cls(2e-5 * size, 4 * size, floor, high, pull, True)
+        return cls(2e-5 * size, 4 * size, floor, high, penalty, True)
 
 
 class Group(NamedTuple):
@@ -74,7 +74,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Named(Term):
-    """A number within fixed limits."""
+    """A number with fixed `Limits`. If it is `optional`, all of its name form one `Group`."""
 
     name: str
     index: Hashable = 0
@@ -96,12 +96,14 @@ Values: TypeAlias = dict[Term, float]
 
 
 class Number(NamedTuple):
-    """An entry of `Calibration.parameters`: `link` of a function of the values.
-
-    If `source` lists terms, they are positive and the function is their sum.
-    """
+    """An entry of `Calibration.parameters`. Its interval is found for `source`."""
 
     name: str
-    source: Callable[[Values], float] | Sequence[Term]
-    link: Callable[[float], float] = float
-    variance: float = 0.0  # What the fit cannot see of the function's uncertainty.
+    source: Callable[[Values], float] | Sequence[Term]  # A function, or positive terms to sum.
+    link: Callable[[float], float] = float  # A rising function, from `source` to what is reported.
+    variance: float = 0.0  # What the fit cannot see of a function's uncertainty.
+
+
+def capped_exp(log: float) -> float:
+    """A `link` from a logarithm, which does not overflow at the end of a very wide interval."""
+    return math.exp(min(log, 700))

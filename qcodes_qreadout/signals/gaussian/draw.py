@@ -1,10 +1,10 @@
 """Voltages drawn from a Gaussian signal: Eqs. (3.1) and (3.2) of the paper."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qcodes_qreadout._util.arrays import Array
 from qcodes_qreadout.signals.gaussian.noise import WHITE, NoiseModel, predictors
 from qcodes_qreadout.signals.stays import SampledStays
 
@@ -12,12 +12,10 @@ if TYPE_CHECKING:
     from qcodes_qreadout.signals.gaussian.signal import Gaussian
 
 
-def voltages(
-    signal: "Gaussian", grid: SampledStays, iq: bool, rng: np.random.Generator
-) -> NDArray[Any]:
+def voltages(signal: "Gaussian", grid: SampledStays, iq: bool, rng: np.random.Generator) -> Array:
     """Return the signal along the stays, with its noise; shape (shots, samples)."""
     model = signal.noise or WHITE
-    noise: NDArray[Any]
+    noise: Array
     if iq:
         noise = rng.standard_normal((*grid.shape, 2)).view(complex)[..., 0]
         if model.ellipse:
@@ -38,9 +36,7 @@ def voltages(
     return noise
 
 
-def _with_memory(
-    model: NoiseModel, levels: NDArray[Any], grid: SampledStays, white: NDArray[Any]
-) -> NDArray[Any]:
+def _with_memory(model: NoiseModel, levels: Array, grid: SampledStays, white: Array) -> Array:
     """Run the recursion of `NoiseModel`, driven by `white`."""
     from scipy.signal import lfilter
 

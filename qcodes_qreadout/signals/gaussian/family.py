@@ -14,7 +14,16 @@ from qcodes_qreadout._util.curve import Curve, Level, at
 from qcodes_qreadout.signals.fitting.family import LevelTerm, PlainFamily
 from qcodes_qreadout.signals.fitting.residuals import halves
 from qcodes_qreadout.signals.fitting.shapes import choose_shapes
-from qcodes_qreadout.signals.fitting.terms import Group, Limits, Named, Number, Scales, Term, Values
+from qcodes_qreadout.signals.fitting.terms import (
+    Group,
+    Limits,
+    Named,
+    Number,
+    Scales,
+    Term,
+    Values,
+    capped_exp,
+)
 from qcodes_qreadout.signals.gaussian.first_look import Noise, describe
 from qcodes_qreadout.signals.gaussian.noise import (
     WHITE,
@@ -25,8 +34,8 @@ from qcodes_qreadout.signals.gaussian.noise import (
 )
 from qcodes_qreadout.signals.gaussian.signal import Gaussian
 
-_MOST_MEMORY = 10
-_MOST_NODES = 121
+_MOST_MEMORY = 10  # Samples. Where noise remembers more, a decimation shortens its memory.
+_MOST_NODES = 121  # Offsets on a line. Each costs a pass through the shots.
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,7 @@ class Memory(Term):
 class OffsetVariance(Term):
     """The variance of the offset that a whole shot shares."""
 
-    needed: bool = False
+    needed: bool = False  # Whether it is never dropped, as a baseline's noise is surely there.
 
     def limits(self, value: float, scales: Scales) -> Limits:
         return Limits.above(1e-4 * scales.spread**2 / scales.samples**2, value)
@@ -66,14 +75,15 @@ class OffsetVariance(Term):
         return None if self.needed else Group(OffsetVariance, 4.0)
 
 
-KICK = Named("kick", 0, -1, 2, optional=True)
-FIRST_SAMPLE = Named("log of the first sample's factor on the noise", 0, -6, 3, optional=True)
-ELLIPSE = [Named("ellipse", part, -0.7, 0.7, 0.3, optional=True) for part in range(2)]
+KICK = Named("kick", low=-1, high=2, optional=True)
+# A filter that starts from rest passes less noise at first.
+FIRST_SAMPLE = Named("log of the first sample's factor on the noise", low=-6, high=3, optional=True)
+ELLIPSE = [Named("ellipse", part, low=-0.7, high=0.7, reach=0.3, optional=True) for part in (0, 1)]
 
 
 def own_noise(level: int) -> Term:
     """Return the log of a level's own factor on the noise power."""
-    return Named("own noise", level, -5, 5, optional=True)
+    return Named("own noise", level, low=-5, high=5, optional=True)
 
 
 @dataclass(frozen=True)
@@ -81,11 +91,11 @@ class GaussianFamily(PlainFamily):
     """Levels that may ring up, under noise that a `NoiseModel` describes."""
 
     first_look: Noise = Noise((), 1.0, 0.0, 1.0)  # noqa: RUF009
-    baseline: bool = False
-    nodes: tuple[complex, ...] = ()  # The offsets over their spread.
+    baseline: bool = False  # Whether the front end subtracts one.
+    nodes: tuple[complex, ...] = ()  # The offsets, in units of their standard deviation.
 
     @classmethod
-    def sketch(cls, means: Sequence[Level]) -> Gaussian:
+    def placeholder(cls, means: Sequence[Level]) -> Gaussian:
         return Gaussian(means, 1.0)
 
     @property
@@ -93,7 +103,7 @@ class GaussianFamily(PlainFamily):
         """The term for the offsets."""
         return OffsetVariance(self.baseline)
 
-    def described(self, residuals: Array, baseline: bool) -> tuple[Self, Values]:
+    def with_noise_like(self, residuals: Array, baseline: bool) -> tuple[Self, Values]:
         scales, correlated = self.scales, "correlated" in self.allowed
         most = min(_MOST_MEMORY, scales.shots // 12) * correlated
         noise = describe(residuals, most, baseline and scales.samples > 1)
@@ -103,29 +113,29 @@ class GaussianFamily(PlainFamily):
         values |= {Memory(lag + 1): math.atanh(p) for lag, p in enumerate(noise.partials)}
         if noise.offset_variance and "offsets" in self.allowed:
             values[family.offsets] = noise.offset_variance
-        # Terms start just off zero, where they would not change the model's shape.
-        if scales.resolution**2 > noise.variance:
+        if scales.resolution**2 > noise.variance:  # Such coarse samples show no finer points.
             return family, values
         if noise.partials and abs(noise.partials[0]) > 0.1:
             values[KICK], values[FIRST_SAMPLE] = noise.partials[0] / 2, 0.0
         if scales.shots >= 60:
+            # These start just off zero, where the law would lack the columns for their gradients.
             values |= {own_noise(level): 1e-4 * level for level in range(1, self.levels)}
             values |= dict.fromkeys(ELLIPSE if scales.iq and correlated else (), 1e-4)
         return family, values
 
-    def whitened(self, values: Values) -> tuple[Self, Values]:
+    def with_white_noise(self, values: Values) -> tuple[Self, Values]:
         richer = KICK, FIRST_SAMPLE, *ELLIPSE, self.offsets
         kept = {t: v for t, v in values.items() if t not in richer and not isinstance(t, Memory)}
         return replace(self, nodes=()), kept
 
-    def following(self, level: int, shots: Array, most: int) -> Values:
+    def level_following(self, level: int, shots: Array, most: int) -> Values:
         noise = NoiseModel(self.scales.dt, memory_from(self.first_look.partials))
         factors = predictors(noise.memory)[1].take(np.arange(shots.shape[1]), mode="clip")
         errors = np.sqrt(self.first_look.variance * factors / len(shots))
         shapes = choose_shapes(
             shots.mean(axis=0), self.scales.dt, lambda x: whitened(x, noise) / errors, most
         )
-        return self.set_to(level, shapes)
+        return self.level_values(level, shapes)
 
     def signal(self, values: Values) -> Gaussian:
         powers: list[Any] = [math.exp(_log_power(level, values)) for level in range(self.levels)]
@@ -139,37 +149,29 @@ class GaussianFamily(PlainFamily):
 
     def _noise(self, values: Values) -> NoiseModel | None:
         lags = sum(isinstance(term, Memory) for term in values)
-        partials, kick = (
-            [math.tanh(values[Memory(lag + 1)]) for lag in range(lags)],
-            values.get(KICK, 0.0),
-        )
+        memory = memory_from([math.tanh(values[Memory(lag + 1)]) for lag in range(lags)])
+        kick = values.get(KICK, 0.0)
         ellipse = complex(*(values.get(term, 0) for term in ELLIPSE))
         # A single offset of zero records that a baseline's noise was looked for.
         offsets: list[Any] = [(0.0, 1.0)] if self.baseline else []
         if self.offsets in values and self.nodes:
-            offsets = [
-                (z * math.sqrt(values[self.offsets]), math.exp(-(abs(z) ** 2) / 2))
-                for z in self.nodes
-            ]
-        noise = NoiseModel(
-            self.scales.dt if lags or kick else None,
-            memory_from(partials),
-            kick,
-            ellipse or 0.0,
-            offsets,
-        )
+            spread = math.sqrt(values[self.offsets])
+            offsets = [(z * spread, math.exp(-(abs(z) ** 2) / 2)) for z in self.nodes]
+        dt = self.scales.dt if lags or kick else None
+        noise = NoiseModel(dt, memory, kick, ellipse or 0.0, offsets)
         return None if noise == WHITE else noise
 
     def passes(self) -> int:
         return (1 + len(self.nodes) // 4) * (1 + len(self.first_look.partials) // 8)
 
-    def settled(self, values: Values) -> Self:
+    def respaced(self, values: Values) -> Self:
         """Space the offsets finely enough that their sum is an integral.
 
         Between two IQ levels, only an offset along the line that joins them can mislead.
         """
         if self.offsets not in values:
             return replace(self, nodes=())
+        # How well a shot tells its own offset, and how far the nodes reach, in the nodes' units.
         width = 1 / math.sqrt(1 + values[self.offsets] / max(self.first_look.mean_variance, 1e-300))
         plane = self.scales.iq and self.levels > 2
         reach = 3.8 if plane else 4.5
@@ -186,35 +188,33 @@ class GaussianFamily(PlainFamily):
 
     @property
     def _on_a_line(self) -> bool:
+        """Whether the offsets of an IQ signal are followed along one line only."""
         return self.scales.iq and bool(self.nodes) and self.levels <= 2
 
-    def fitted_to(self, samples: Array, calm: Array, labels: Integers) -> Array:
+    def samples_to_fit(self, samples: Array, despiked: Array, labels: Integers) -> Array:
         """Remove each shot's own offset across the line of the nodes, if they lie on one.
 
         As much of its mean stays as the noise within the shot accounts for.
         """
         if not self._on_a_line:
-            return calm
+            return despiked
         across = 1j * self.nodes[-1] / abs(self.nodes[-1])
-        sideways = (calm / across).real
+        sideways = (despiked / across).real
         for label in np.unique(labels):
             sideways[labels == label] -= sideways[labels == label].mean(axis=0)
         means, differences = halves(sideways).std(axis=1)
         excess = sideways.mean(axis=1, keepdims=True) * (1 - min(1, differences / (means or 1)))
-        return np.asarray(calm - across * excess)
+        return np.asarray(despiked - across * excess)
 
     def numbers(self, values: Values, names: Sequence[str]) -> Iterator[Number]:
         # Offsets across the line of the levels were taken out of the shots, but blur them no less.
         sideways = values[self.offsets] * self.levels / self.scales.shots if self._on_a_line else 0
         for level, name in enumerate(names):
             for part, suffix in enumerate(("_i", "_q") if self.scales.iq else ("",)):
-                yield Number(
-                    f"level_{name}{suffix}",
-                    itemgetter(LevelTerm(level, None, bool(part))),
-                    variance=sideways,
-                )
+                final = itemgetter(LevelTerm(level, imaginary=bool(part)))
+                yield Number(f"level_{name}{suffix}", final, variance=sideways)
         for level, name in enumerate(names if own_noise(1) in values else [""]):
-            yield Number(f"noise_power_{name}".rstrip("_"), partial(_log_power, level), _exp)
+            yield Number(f"noise_power_{name}".rstrip("_"), partial(_log_power, level), capped_exp)
         if Memory(1) in values:
             yield Number("noise_correlation", itemgetter(Memory(1)), math.tanh)
         if self.offsets in values:
@@ -223,7 +223,3 @@ class GaussianFamily(PlainFamily):
 
 def _log_power(level: int, values: Values) -> float:
     return values[NoisePower()] + values.get(own_noise(level), 0)
-
-
-def _exp(value: float) -> float:
-    return math.exp(min(value, 700))

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qcodes_qreadout._util import checks
-from qcodes_qreadout._util.arrays import Array
+from qcodes_qreadout._util.arrays import Array, Floats
 from qcodes_qreadout._util.checks import as_list
 
 MAX_MEMORY = 32
@@ -47,7 +46,7 @@ class NoiseModel:
     def __init__(
         self,
         dt: float | None = None,
-        memory: Sequence[float] | NDArray[Any] = (),
+        memory: Sequence[float] | Array = (),
         kick: float = 0.0,
         ellipse: complex = 0.0,
         offsets: Sequence[tuple[complex, float]] = (),
@@ -70,7 +69,7 @@ class NoiseModel:
             )
         if self.offsets and not 0 < sum(weight for _, weight in self.offsets) < np.inf:
             raise ValueError("The offsets' weights must have a finite sum above zero.")
-        predictors(self.memory)
+        predictors(self.memory)  # This refuses noise that grows without bound.
 
 
 def _offset(pair: Any) -> tuple[float | complex, float]:
@@ -81,7 +80,7 @@ def _offset(pair: Any) -> tuple[float | complex, float]:
 
 
 @functools.lru_cache(maxsize=64)
-def predictors(memory: tuple[float, ...]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def predictors(memory: tuple[float, ...]) -> tuple[Floats, Floats]:
     """Return the best linear predictors of a stationary process from 0 to p past samples.
 
     Returns:
@@ -103,7 +102,7 @@ def predictors(memory: tuple[float, ...]) -> tuple[NDArray[np.float64], NDArray[
     return rows, variances
 
 
-def memory_from(partials: Sequence[float]) -> NDArray[np.float64]:
+def memory_from(partials: Sequence[float]) -> Floats:
     """Return the autoregressive coefficients that have these partial autocorrelations."""
     memory = np.empty(0)
     for partial in partials:

@@ -129,15 +129,12 @@ class Gaussian(Signal):
         """Outside the window there is noise alone. With a carrier, traces are real."""
         # Mixing a real signal down doubles the power of its white noise.
         share = 0.5 if front_end.frequency and not (self.dt and front_end.decimate > 1) else 1.0
-        drawn = (
-            self
-            if share == 1
-            else replace(self, noise_power=tuple(scaled(p, share) for p in self.noise_powers))
-        )
+        drawn = self
+        if share != 1:
+            drawn = replace(self, noise_power=tuple(scaled(p, share) for p in self.noise_powers))
         values = Signal.draw_raw(drawn, draw, front_end, raw, rng)
-        window, baseline = (
-            f(front_end, raw.dt, raw.last) for f in (window_samples, baseline_samples)
-        )
+        window = window_samples(front_end, raw.dt, raw.last)
+        baseline = baseline_samples(front_end, raw.dt, raw.last)
         quiet = np.arange(raw.last) < window.start
         quiet[max(baseline.start, window.stop) : baseline.stop] = True
         if quiet.any():
@@ -145,17 +142,18 @@ class Gaussian(Signal):
             white *= np.sqrt(share * at(self.noise_powers[0], 0.0) / raw.dt)
             values[:, quiet] = white if raw.iq else white.real
             own = [k for k in baseline if quiet[k]]
-            if own and self.with_baseline(1, raw.iq) is self:  # Do not add its noise twice.
+            if own and self.with_baseline(1, raw.iq) is self:
+                # The drawn shots already have the baseline's noise, so it must not come twice.
                 values[:, own] -= values[:, own].mean(axis=1, keepdims=True)
         if front_end.frequency:
-            values = (
-                values * np.exp(2j * np.pi * front_end.frequency * raw.dt * np.arange(raw.last))
-            ).real
+            carrier = np.exp(2j * np.pi * front_end.frequency * raw.dt * np.arange(raw.last))
+            values = (values * carrier).real
         return values
 
     def with_baseline(self, time: float, iq: bool) -> Signal:
         if self.noise and self.noise.offsets:
             return self
+        # The baseline's own noise is a normal offset, which is summed over ±5 deviations.
         spread, nodes = math.sqrt(at(self.noise_powers[0], 0.0) / time), np.linspace(-5, 5, 21)
         if iq:
             nodes = (nodes[::2, np.newaxis] + 1j * nodes[::2]).ravel()
@@ -193,13 +191,13 @@ class Gaussian(Signal):
         noise = self.noise or WHITE
         levels, variances = density.levels_and_variances(self, span)
         variances = variances[: 1 if len(set(self.noise_powers)) == 1 else None].T
-        white, heights = (
-            whitened(signal, noise)[..., np.newaxis],
-            density.log_peaks(variances, noise, span.iq),
-        )
-        return whitened(
-            levels[node], noise
-        ).T, lambda mean: heights - np.abs(white - mean) ** 2 / (2 * variances)
+        white = whitened(signal, noise)[..., np.newaxis]
+        peaks = density.log_peaks(variances, noise, span.iq)
+
+        def log_density(means: Array) -> Floats:
+            return np.asarray(peaks - np.abs(white - means) ** 2 / (2 * variances))
+
+        return whitened(levels[node], noise).T, log_density
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> Self:

@@ -18,16 +18,17 @@ from qcodes_qreadout.signals.light.signal import Bursts, Light
 from qcodes_qreadout.signals.poisson.family import PoissonFamily
 
 _BRIGHTEST = 400  # With more counts in a bin, a sum over gains would take minutes to fit.
+_REACH = 3.8  # The standard deviations of the gain that its nodes span, on each side.
 
-GAIN = Named("spread of the log gain", 0, 1e-3, 1.5, optional=True)
-SKEW = Named("skew of the log gain", 0, -1.5, 0.3, 0.5, optional=True)
-BURSTS = Named("rate of bursts")
-BURST_SIZE = Named("counts in a burst", 0, 0.5, 1e6)
+GAIN = Named("spread of the log gain", low=1e-3, high=1.5, optional=True)
+SKEW = Named("skew of the log gain", low=-1.5, high=0.3, reach=0.5, optional=True)
+BURSTS = Named("rate of bursts")  # Its limits depend on the shots, and come with the proposal.
+BURST_SIZE = Named("counts in a burst", low=0.5, high=1e6)
 
 
 def steadiness(level: int) -> Term:
     """Return the share of the gain's logarithm that a dim level does not follow."""
-    return Named("steadiness", level, 0, 1, optional=True)
+    return Named("steadiness", level, low=0, high=1, optional=True)
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,14 @@ class LightFamily(PoissonFamily):
     """A Poisson family with effects. Each is there if its terms are, or else its field."""
 
     gains: int = 0  # How many nodes the gain has on each side of the middle one.
-    dead_time: float = 0.0
-    burst_intensity: float = 1.0  # In 1/s, while one lasts.
+    dead_time: float = 0.0  # In s.
+    burst_intensity: float = 0.0  # In 1/s, while one lasts; 0 if there are none.
 
     def _gains(self, values: Values) -> tuple[tuple[float, ...], ...]:
+        """Return `Light.gains`: skewed log-normal factors whose mean is 1."""
         if GAIN not in values:
             return ()
-        z = np.linspace(-3.8, 3.8, 2 * self.gains + 1)
+        z = np.linspace(-_REACH, _REACH, 2 * self.gains + 1)
         weights = np.exp(-(z**2) / 2)
         logs = np.clip(values[GAIN] * z * exprel(values.get(SKEW, 0) * z), -12, 3)
         follows = [1 - values.get(steadiness(level), 0) for level in range(self.levels)]
@@ -60,25 +62,22 @@ class LightFamily(PoissonFamily):
     def passes(self) -> int:
         return 1 + self.gains // 3
 
-    def settled(self, values: Values) -> Self:
+    def respaced(self, values: Values) -> Self:
         """Space the gains finely enough that their sum is an integral."""
         if GAIN not in values:
             return replace(self, gains=0)
         levels, whole = super().signal(values).means, np.array([0, self.scales.duration])
         photons = averages(levels, whole).max() * self.scales.duration
-        count = 3.8 * math.sqrt(1 + photons * values[GAIN] ** 2) / 1.2
+        count = _REACH * math.sqrt(1 + photons * values[GAIN] ** 2) / 1.2
         return replace(self, gains=min(math.ceil(count), 12))
 
-    def fitted_to(self, samples: Array, calm: Array, labels: Integers) -> Array:
-        return samples if self.burst_intensity != 1 else calm
+    def samples_to_fit(self, samples: Array, despiked: Array, labels: Integers) -> Array:
+        return samples if self.burst_intensity else despiked
 
     def numbers(self, values: Values, names: Sequence[str]) -> Iterator[Number]:
         yield from super().numbers(values, names)
-        for name, term in (
-            ("gain_spread", GAIN),
-            ("burst_rate", BURSTS),
-            ("burst_size", BURST_SIZE),
-        ):
+        named = {"gain_spread": GAIN, "burst_rate": BURSTS, "burst_size": BURST_SIZE}
+        for name, term in named.items():
             if term in values:
                 yield Number(name, [term])
         if self.dead_time:
@@ -95,9 +94,11 @@ def _dead_time(evidence: Evidence) -> Proposal | None:
     """Read a dead time from the shortest gaps. A few may be glitches."""
     if evidence.tags is None or len(gaps := _gaps(evidence.tags)) < 200:
         return None
+    # Extend the line through two low quantiles to where the gaps begin.
     one, two = np.quantile(gaps, [0.002, 0.004])
     dead, dt = max(2 * one - two, gaps[0]), evidence.family.scales.dt
-    if not 0.02 < dead * evidence.levels.max() / dt < 0.95:
+    dead_share = dead * evidence.levels.max() / dt  # Of the time, in the brightest state.
+    if not 0.02 < dead_share < 0.95:
         return None
     start: Values = {
         term: value / (1 - value * dead)
@@ -119,17 +120,19 @@ def _shot_gain(evidence: Evidence) -> Proposal | None:
         return None
     if evidence.levels.max() > _BRIGHTEST:
         return None
-    counts = evidence.calm.sum(axis=1)
-    if evidence.labels is not None and totals.argmax() in evidence.labels:
-        counts = counts[evidence.labels == totals.argmax()]
-    middle, high = np.quantile(counts, [0.5, 0.95])
+    counts = evidence.despiked.sum(axis=1)
+    if evidence.first_levels is not None and totals.argmax() in evidence.first_levels:
+        counts = counts[evidence.first_levels == totals.argmax()]
+    # Jumps only dim those shots, so their upper half shows the variance beyond shot noise.
+    middle, high = np.quantile(counts, [0.5, 0.95])  # These are 1.645 deviations apart.
     excess = ((high - middle) / 1.645) ** 2 / max(middle, 1) - 1
     shape = {SKEW: -1e-3} | {steadiness(k): 1e-3 for k in np.argsort(totals)[:-1].tolist()}
     spreads = 0.5 / math.sqrt(totals.max()), math.sqrt(max(excess, 0) / max(middle, 1))
     starts = [shape | {GAIN: min(spread, 0.5)} for spread in spreads if spread]
     family = extended(LightFamily, family)
     # A dead time past the end of a shot flatters any spread a little.
-    return Proposal(family, starts, learnt=len(evidence.samples) // 10 * bool(family.dead_time))
+    handicap = len(evidence.samples) // 10 if family.dead_time else 0
+    return Proposal(family, starts, extra_numbers=handicap)
 
 
 def _bursts(evidence: Evidence) -> Proposal | None:
@@ -142,11 +145,11 @@ def _bursts(evidence: Evidence) -> Proposal | None:
     brightest = brightest * math.exp(3 * evidence.values.get(GAIN, 0))
     large = np.argwhere(counts > brightest + 2 * np.sqrt(brightest) + 1)
     tails = pdtrc(counts[*large.T] - 1, brightest[large[:, 1]])
-    shot, sample = large[tails < 0.05 / counts.size].T
+    shot, sample = large[tails < 0.05 / counts.size].T  # Chance gives one in 1 of 20 batches.
     if not len(shot) or BURSTS in evidence.values:
         return None
     size = float(np.median(counts[shot, sample] - brightest[sample])) * 0.7
-    intensity = 20 * size / scales.dt
+    intensity = 20 * size / scales.dt  # Far shorter than a bin, unless time tags say otherwise.
     if evidence.tags is not None:
         closest = _gaps(evidence.tags[np.unique(shot)])[: counts[shot, sample].sum() - len(shot)]
         intensity = 1 / max(closest.mean(), 1e-6 / intensity) if len(closest) else intensity
@@ -157,7 +160,7 @@ def _bursts(evidence: Evidence) -> Proposal | None:
 
 def _gross_bursts(evidence: Evidence) -> Proposal | None:
     """These come first, as they would swamp any comparison of other models."""
-    return None if np.array_equal(evidence.samples, evidence.calm) else _bursts(evidence)
+    return _bursts(evidence) if evidence.spiked else None
 
 
 PROPOSERS = [

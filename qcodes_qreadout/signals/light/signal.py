@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
-from qcodes_qreadout._util import checks, documents
+from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.arrays import Floats, Integers
 from qcodes_qreadout._util.curve import Level, combined
 from qcodes_qreadout.kernels.exponential import log_sum
 from qcodes_qreadout.records import TimeTags
 from qcodes_qreadout.signals.base import Drawn, Jumps
+from qcodes_qreadout.signals.effects import WithEffects
 from qcodes_qreadout.signals.laws import Arrivals, Hidden, Span, log_dead_credit
 from qcodes_qreadout.signals.poisson.signal import Poisson
 from qcodes_qreadout.signals.stays import Stays
@@ -43,7 +44,7 @@ class Bursts:
 
 
 @dataclass(frozen=True)
-class Light(Poisson):
+class Light(WithEffects, Poisson):
     """A `Poisson` signal with further effects, each of which may be absent.
 
     Args:
@@ -53,6 +54,7 @@ class Light(Poisson):
     """
 
     kind = "light"
+    parts: ClassVar = {"bursts": Bursts}
 
     gains: tuple[tuple[float, ...], ...] = ()
     bursts: Bursts | None = None
@@ -83,8 +85,8 @@ class Light(Poisson):
         return replace(self, intensities=tuple(self.intensities[k] for k in states), gains=gains)
 
     @property
-    def _rows(self) -> Floats:
-        return np.array(self.gains) if self.gains else super()._rows
+    def _nodes(self) -> Floats:
+        return np.array(self.gains) if self.gains else super()._nodes
 
     def arrivals(self) -> Arrivals:
         """With bursts, each state is there twice: without one, and during one."""
@@ -101,26 +103,29 @@ class Light(Poisson):
         )
 
     def _log_counts(self, jumps: Jumps, span: Span, means: Floats, counts: Integers) -> Floats:
-        light = means.swapaxes(1, 2)[..., np.newaxis] * np.eye(self.states)
-        credits = log_dead_credit(jumps.generators(span.edges) - light, self.dead_time)
-        credits = credits[:, :, np.newaxis, np.array(jumps.pairs())].mean(axis=4)
-
-        def listed(counts: Integers) -> Floats:
-            logs = Poisson._log_counts(self, jumps, span, means, counts)
-            return np.asarray(logs + counts[:, np.newaxis] * credits)
-
         if self.bursts is None:
-            return listed(counts)
+            return self._log_own_counts(jumps, span, means, counts)
         chance, size = -math.expm1(-self.bursts.rate * span.dt), self.bursts.size
-        usual = means.max() * span.dt
-        own = np.arange(min(counts[-1] + 1, 30 + 3 * int(usual), _MOST_CONVOLVED))
+        # In a burst, the qubit's own counts lie below this bound, far out in their tail.
+        bound = min(30 + 3 * int(means.max() * span.dt), _MOST_CONVOLVED)
+        own = np.arange(min(counts[-1] + 1, bound))
         every, ratio = np.union1d(own, counts), math.log(size / (1 + size))
-        logs = listed(every)
-        # The sum over the qubit's own counts m <= n of P(m) ratio**(n - m).
+        logs = self._log_own_counts(jumps, span, means, every)
+        # The sum over the qubit's own counts m <= n of P(m) exp(ratio)**(n - m).
         sums = np.logaddexp.accumulate(logs[:, :, : len(own)] - ratio * own[:, np.newaxis], axis=2)
         burst = sums[:, :, counts.clip(max=own[-1])] + ratio * counts[:, np.newaxis]
-        calm = logs[:, :, every.searchsorted(counts)] + math.log1p(-chance)
-        return log_sum(np.array([calm, burst + math.log(chance / (1 + size))]), 0)
+        no_burst = logs[:, :, every.searchsorted(counts)] + math.log1p(-chance)
+        return log_sum(np.array([no_burst, burst + math.log(chance / (1 + size))]), 0)
+
+    def _log_own_counts(self, jumps: Jumps, span: Span, means: Floats, counts: Integers) -> Floats:
+        """List the counts without bursts. Each gets the credit for its dead time."""
+        logs = super()._log_counts(jumps, span, means, counts)
+        if not self.dead_time:
+            return logs
+        light = means.swapaxes(1, 2)[..., np.newaxis] * np.eye(self.states)
+        credits = log_dead_credit(jumps.generators(span.edges) - light, self.dead_time)
+        credits = credits[:, :, np.newaxis, np.array(jumps.pairs())].mean(axis=4)  # Of both ends.
+        return np.asarray(logs + counts[:, np.newaxis] * credits)
 
     def draw(
         self, jumps: Jumps, first: Integers, span: Span, rng: np.random.Generator, as_filtered: bool
@@ -156,10 +161,3 @@ class Light(Poisson):
                 break
             shot, times = np.delete(shot, lost), np.delete(times, lost)
         return TimeTags(times, shot.searchsorted(np.arange(shots + 1)), duration)
-
-    def paper_obstacle(self, method: str, jumps: bool) -> str | None:
-        return f"a signal with {' and '.join(self.models())}. Use method='auto'"
-
-    @classmethod
-    def from_json(cls, entry: dict[str, Any]) -> Self:
-        return cls(**documents.arguments(cls, entry, "a light signal", {"bursts": Bursts}))

@@ -19,26 +19,27 @@ class PoissonFamily(PlainFamily):
     """Intensities that may vary in time."""
 
     @classmethod
-    def sketch(cls, means: Any) -> Poisson:
+    def placeholder(cls, means: Any) -> Poisson:
         return Poisson(means)
 
-    def described(self, residuals: Array, baseline: bool) -> tuple[Self, Values]:
+    def with_noise_like(self, residuals: Array, baseline: bool) -> tuple[Self, Values]:
         return self, {}
 
-    def set_to(
+    def level_values(
         self, level: int, parts: dict[Curve | None, complex], needed: bool = False
     ) -> Values:
-        values = super().set_to(level, parts, needed)
+        values = super().level_values(level, parts, needed)
         return {
             replace(t, positive=t.shape is None): v
             for t, v in values.items()
             if isinstance(t, LevelTerm)
         }
 
-    def following(self, level: int, shots: Array, most: int) -> Values:
+    def level_following(self, level: int, shots: Array, most: int) -> Values:
         dt, mean = self.scales.dt, shots.mean(axis=0) / self.scales.dt
+        # Shot noise, from the average of each bin's mean and all bins', so that none is zero.
         errors = np.sqrt((mean + mean.mean() + 1 / (shots.size * dt)) / (2 * len(shots) * dt))
-        return self.set_to(level, choose_shapes(mean, dt, lambda x: x / errors, most))
+        return self.level_values(level, choose_shapes(mean, dt, lambda x: x / errors, most))
 
     def level(self, values: Values, level: int) -> Level:
         found = super().level(values, level)
@@ -47,7 +48,7 @@ class PoissonFamily(PlainFamily):
         return found
 
     def signal(self, values: Values) -> Poisson:
-        return self.sketch([self.level(values, level) for level in range(self.levels)])
+        return self.placeholder([self.level(values, level) for level in range(self.levels)])
 
     def numbers(self, values: Values, names: Sequence[str]) -> Iterator[Number]:
         for level, name in enumerate(names):

@@ -60,39 +60,38 @@ class Poisson(Signal):
         return replace(self, intensities=tuple(self.intensities[k] for k in states))
 
     @property
-    def _rows(self) -> Floats:
-        """For each node, its weight and its factor on each state's intensity."""
+    def _nodes(self) -> Floats:
+        """A row for each gain that a shot may have: its weight, and its factor for each state."""
         return np.ones((1, 1 + self.states))
 
     def _factors(self, shots: int, rng: np.random.Generator) -> Floats:
         """Draw each shot's factors, shape (shots, states)."""
-        rows = self._rows
+        rows = self._nodes
         if len(rows) == 1:
             return np.tile(rows[:, 1:], (shots, 1))
         return np.asarray(rng.choice(rows[:, 1:], shots, p=rows[:, 0] / rows[:, 0].sum()))
 
     def arrivals(self) -> Arrivals:
-        intensities = [tuple(map(scaled, self.intensities, row)) for row in self._rows[:, 1:]]
-        return Arrivals(Hidden.plain(self.states, self._rows[:, 0]), intensities)
+        intensities = [tuple(map(scaled, self.intensities, row)) for row in self._nodes[:, 1:]]
+        return Arrivals(Hidden.plain(self.states, self._nodes[:, 0]), intensities)
 
     def law(self, jumps: Jumps, span: Span) -> Law:
-        hidden = Hidden.plain(self.states, self._rows[:, 0])
-        means = self._rows[:, 1:, np.newaxis] * averages(self.intensities, span.edges)
+        hidden = Hidden.plain(self.states, self._nodes[:, 0])
+        means = self._nodes[:, 1:, np.newaxis] * averages(self.intensities, span.edges)
         listing = partial(self._log_counts, jumps, span, means)
         return ListedLaw(span, hidden, means, Wiring.direct(self.states, jumps.pairs()), listing)
 
     def _log_counts(self, jumps: Jumps, span: Span, means: Floats, counts: Integers) -> Floats:
-        """List each count's exact chance with each last state; with `split_step`, by Eq. (4.9)."""
-        expected, generators = (
-            means.swapaxes(1, 2) * span.dt,
-            jumps.generators(span.edges) * span.dt,
-        )
+        """List each count's exact chance with each last state; with `split_step`, by Eq. (4.9).
+
+        `means` is in 1/s, shape (nodes, states, times). The result is as `ListedLaw` needs it.
+        """
+        expected = means.swapaxes(1, 2) * span.dt
+        generators = jumps.generators(span.edges) * span.dt
         if span.split_step or not generators.any():
             photons = _log_poisson(counts[:, np.newaxis], expected[:, :, np.newaxis])
-            logs = (
-                jumps.log_transitions(span.edges, span.dt)[:, np.newaxis]
-                + photons[..., np.newaxis, :]
-            )
+            steps = jumps.log_transitions(span.edges, span.dt)
+            logs = steps[:, np.newaxis] + photons[..., np.newaxis, :]
         else:
             logs = np.array([log_count_matrices(generators, own, counts) for own in expected])
         factorials = np.array([math.lgamma(count + 1) for count in counts.tolist()])
@@ -157,9 +156,8 @@ class Poisson(Signal):
     def paper_terms(
         self, signal: Array, span: Span, node: int
     ) -> tuple[Array, Callable[[Array], Floats]]:
-        return averages(self.intensities, span.edges).T * span.dt, partial(
-            _log_poisson, signal[..., np.newaxis]
-        )
+        expected = averages(self.intensities, span.edges).T * span.dt
+        return expected, partial(_log_poisson, signal[..., np.newaxis])
 
 
 def _log_poisson(counts: Array, expected: Floats) -> Floats:

@@ -37,12 +37,13 @@ class TableFamily(Family):
 
     @cached_property
     def _tents(self) -> Floats:
-        """Each knot's part in each reading, shape (knots, readings)."""
+        """The weight of each knot in the log density at each reading, shape (knots, readings)."""
         return np.array(
             [np.interp(self.readings, self.knots, row) for row in np.eye(len(self.knots))]
         )
 
     def _chances(self, heights: Floats) -> Floats:
+        """Turn heights, shape (levels, knots), into chances, shape (levels, readings)."""
         weights = np.exp(heights @ self._tents) * np.gradient(self.readings)
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
@@ -67,34 +68,30 @@ class TableFamily(Family):
             return math.log(math.gcd(*np.diff(self.readings).astype(int).tolist()))
         return 1.0 if len(self.readings) <= 4 else 0.0
 
-    def fitted_to(self, samples: Array, calm: Array, labels: Integers) -> Array:
+    def samples_to_fit(self, samples: Array, despiked: Array, labels: Integers) -> Array:
         return samples
 
     def numbers(self, values: Values, names: Sequence[str]) -> Iterator[Number]:
         def read(attribute: str, level: int | slice, values: Values) -> float:
             return float(np.mean(getattr(self.signal(values), attribute)[level]))
 
+        quantity = "intensity" if self.scales.photons else "level"
         for level, name in enumerate(names):
-            yield Number(
-                f"{'intensity' if self.scales.photons else 'level'}_{name}",
-                partial(read, "means", level),
-            )
+            yield Number(f"{quantity}_{name}", partial(read, "means", level))
         if not self.scales.photons:
             yield Number("noise_power", partial(read, "noise_power", slice(None)))
 
     def matching(self, samples: Array, weights: Floats) -> Values:
         """Return the values that fit samples with these weights for each level, on a last axis."""
-        cells = np.searchsorted(
-            np.convolve(self.readings, [0.5, 0.5], "valid"), samples.ravel(), "right"
-        )
+        edges = np.convolve(self.readings, [0.5, 0.5], "valid")
+        cells = np.searchsorted(edges, samples.ravel(), "right")
         columns = np.broadcast_to(weights, (*samples.shape, self.levels)).reshape(-1, self.levels).T
         counts = np.array([np.bincount(cells, own, len(self.readings)) for own in columns])
         seen = (counts + _PSEUDO / len(self.readings)) @ self._tents.T
+        seen /= seen.sum(axis=1, keepdims=True)
         heights = np.zeros(seen.shape)
         for _ in range(100):  # Iterative scaling.
-            heights += np.log(
-                seen / seen.sum(axis=1, keepdims=True) / (self._chances(heights) @ self._tents.T)
-            )
+            heights += np.log(seen / (self._chances(heights) @ self._tents.T))
         return {Height(*place): float(height) for place, height in np.ndenumerate(heights)}
 
 
@@ -114,8 +111,8 @@ def _normal(evidence: Evidence) -> bool:
 
 
 def _propose(evidence: Evidence) -> Proposal | None:
-    samples, scales = evidence.samples, evidence.family.scales
-    if scales.iq or evidence.tags is not None or (evidence.labels is None and scales.samples < 4):
+    samples, scales, first_levels = evidence.samples, evidence.family.scales, evidence.first_levels
+    if scales.iq or evidence.tags is not None or (first_levels is None and scales.samples < 4):
         return None
     if not scales.photons and scales.samples > 8 and not scales.resolution and _normal(evidence):
         return None
@@ -126,24 +123,20 @@ def _propose(evidence: Evidence) -> Proposal | None:
     if len(readings) < 2:
         return None
     if len(readings) > _MOST_READINGS:
-        readings = np.unique(
-            (np.rint if scales.photons else np.asarray)(_spaced(ordered, _MOST_READINGS))
-        )
-    most = int(np.clip(len(ordered) ** 0.4 / 1.5, 4, _MOST_KNOTS))
-    knots = (
-        readings
-        if len(readings) <= most
-        else readings[
-            np.unique(readings.searchsorted(_spaced(ordered, most)).clip(max=len(readings) - 1))
-        ]
-    )
-    family = TableFamily(
-        evidence.family.levels, scales, tuple(readings.tolist()), tuple(knots.tolist())
-    )
+        spaced = _spaced(ordered, _MOST_READINGS)
+        readings = np.unique(np.rint(spaced) if scales.photons else spaced)
+    knots, most = readings, int(np.clip(len(ordered) ** 0.4 / 1.5, 4, _MOST_KNOTS))
+    if len(readings) > most:
+        places = readings.searchsorted(_spaced(ordered, most)).clip(max=len(readings) - 1)
+        knots = readings[np.unique(places)]
+    levels = evidence.family.levels
+    family = TableFamily(levels, scales, tuple(readings.tolist()), tuple(knots.tolist()))
+    # Share the samples out among the levels as the fit so far does, or as if nothing jumped.
     starts = [family.matching(samples, evidence.chances)]
-    if evidence.labels is not None and len(np.unique(evidence.labels)) == family.levels:
-        starts.append(family.matching(samples, np.eye(family.levels)[evidence.labels, np.newaxis]))
-    return Proposal(family, starts, keeps=lambda _: False, learnt=len(starts[0]) + 20)
+    if first_levels is not None and len(np.unique(first_levels)) == levels:
+        starts.append(family.matching(samples, np.eye(levels)[first_levels, np.newaxis]))
+    # The starts were fitted to the very shots on which they are judged.
+    return Proposal(family, starts, keeps=lambda _: False, extra_numbers=len(starts[0]) + 20)
 
 
-PROPOSERS = [("learnt", _propose)]
+FALLBACKS = [("learnt", _propose)]

@@ -38,10 +38,8 @@ class Table(Signal):
     chances: tuple[tuple[float, ...], ...]
 
     def __post_init__(self) -> None:
-        readings, rows = (
-            checks.numbers(self.readings, "readings"),
-            one_for_each_state(self.chances, "chances"),
-        )
+        readings = checks.numbers(self.readings, "readings")
+        rows = one_for_each_state(self.chances, "chances")
         chances = tuple(checks.numbers(row, "chances") for row in rows)
         if not 2 <= len(readings) <= 1024 or min(np.diff(readings)) <= 0:
             raise ValueError(f"A table needs 2 to 1,024 rising readings, got {readings!r:.80}.")
@@ -66,21 +64,18 @@ class Table(Signal):
 
     @property
     def means(self) -> tuple[Level, ...]:
-        return tuple(
-            (np.dot(self.chances, self.readings) / (self.dt if self.photons else 1)).tolist()
-        )
+        means = np.dot(self.chances, self.readings)
+        return tuple((means / self.dt if self.photons else means).tolist())
 
     def __getattr__(self, name: str) -> object:
         """Offer the attributes of a `Poisson`, or of a `Gaussian`, with the same means."""
         if name in ("intensities", "levels") and self.photons == (name == "intensities"):
             return self.means
-        if name in ("noise", "noise_power") and not self.photons:
+        if name == "noise" and not self.photons:
+            return None
+        if name == "noise_power" and not self.photons:
             squares = np.subtract.outer(np.array(self.means), self.readings) ** 2
-            return (
-                None
-                if name == "noise"
-                else tuple((self.dt * (squares * self.chances).sum(axis=1)).tolist())
-            )
+            return tuple((self.dt * (squares * self.chances).sum(axis=1)).tolist())
         raise AttributeError(f"This table has no {name}.")
 
     def models(self) -> list[str]:
@@ -91,18 +86,10 @@ class Table(Signal):
 
     def law(self, jumps: Jumps, span: Span) -> Law:
         edges = tuple(((np.array(self.readings[:-1]) + self.readings[1:]) / 2).tolist())
-        means, wiring = (
-            averages(self.means, span.edges)[np.newaxis],
-            Wiring.direct(self.states, jumps.pairs()),
-        )
-        return ListedLaw(
-            span,
-            Hidden.plain(self.states),
-            means,
-            wiring,
-            partial(self._listing, jumps, span),
-            edges,
-        )
+        means = averages(self.means, span.edges)[np.newaxis]
+        wiring = Wiring.direct(self.states, jumps.pairs())
+        listing = partial(self._listing, jumps, span)
+        return ListedLaw(span, Hidden.plain(self.states), means, wiring, listing, edges)
 
     def _listing(self, jumps: Jumps, span: Span, cells: Integers) -> Floats:
         """List half a step of jumps, the density in the state that they reach, and half a step."""
@@ -121,9 +108,8 @@ class Table(Signal):
         states = SampledStays(stays, (len(first), span.last), span.dt, True).state
         values = np.empty(states.shape)
         for state, row in enumerate(self.chances):
-            values[states == state] = rng.choice(
-                self.readings, (states == state).sum(), p=np.divide(row, sum(row))
-            )
+            here = states == state
+            values[here] = rng.choice(self.readings, here.sum(), p=np.divide(row, sum(row)))
         return Drawn(values, stays.states_at)
 
     def moved(self, gain: complex, offset: complex, noise: float) -> Self:
@@ -152,7 +138,7 @@ def _tilted(chances: Floats, counts: Floats, mean: float) -> tuple[float, ...]:
 
     That takes one Poisson law to another.
     """
-    low, high = -5.0, 5.0
+    low, high = -5.0, 5.0  # Of log(t), which is found by bisection.
     with np.errstate(divide="ignore"):
         logs = np.log(chances)
     for _ in range(50):

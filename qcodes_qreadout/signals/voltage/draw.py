@@ -10,7 +10,7 @@ from qcodes_qreadout.signals.gaussian.density import Mixture
 from qcodes_qreadout.signals.gaussian.noise import NoiseModel, predictors
 from qcodes_qreadout.signals.laws import Span
 
-_PAGE = 2048
+_PAGE = 2048  # The samples whose mixture is held at once.
 
 
 def _picks(chances: Floats, rng: np.random.Generator) -> Integers:
@@ -49,15 +49,17 @@ def voltages(
             values[k] += mixture.centres[..., row][node, own]
             path[k] = owners[hidden]
 
+    seed = rng.integers(2**63)  # So that asking for the states changes no later draw.
+
     def states_at(time: float) -> Integers:
+        """Go on from the end of the last step before that time."""
         ends = (np.arange(span.last) + (0.5 if opening.centred else 1)) * span.dt
         time = min(time, span.last * span.dt)
         done = int(ends.searchsorted(time + 1e-9 * span.dt))
         known, since = (path[done - 1], ends[done - 1]) if done else (first, 0.0)
         onward = jumps.log_transitions(since + np.array([0, span.dt]), max(time - since, 1e-300))
-        return _picks(np.exp(onward[0])[known], np.random.default_rng(later))
+        return _picks(np.exp(onward[0])[known], np.random.default_rng(seed))
 
-    later = rng.integers(2**63)
     return Drawn(_coloured(values, opening.noise).T, states_at)
 
 

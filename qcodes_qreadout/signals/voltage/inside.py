@@ -14,7 +14,7 @@ from qcodes_qreadout.signals.base import Jumps
 from qcodes_qreadout.signals.gaussian.density import Mixture, States
 from qcodes_qreadout.signals.gaussian.noise import whitened
 
-_TINY = 1e-300
+_TINY = 1e-300  # Keeps the log of a chance finite where a rate is zero.
 
 
 def mixture(states: States, jumps: Jumps, slices: int) -> Mixture:
@@ -23,21 +23,22 @@ def mixture(states: States, jumps: Jumps, slices: int) -> Mixture:
     look = [states.looks.index(own) for own in states.looks]  # The first state that looks alike.
     rates = np.moveaxis(jumps.generators(span.edges), 0, 2) * span.dt  # (from, to, times)
     whole = np.exp(np.moveaxis(jumps.log_transitions(span.edges, span.dt), 0, 2))
-    shares = (np.arange(slices)[:, np.newaxis] + 0.5) / slices
+    shares = (np.arange(slices)[:, np.newaxis] + 0.5) / slices  # Spent at the second level.
 
     def between(one: int, other: int, weights: Floats) -> dict[Hashable, Floats]:
-        """Name the densities with each of these shares of `other`."""
+        """Key the weight of each share of `other` by its density: (look, look, slice)."""
         ordered = weights if look[one] < look[other] else weights[::-1]
         return {(*sorted((look[one], look[other])), n): own for n, own in enumerate(ordered)}
 
     found: dict[Hashable, int] = {(own, own, 0): n for n, own in enumerate(dict.fromkeys(look))}
     branches, chances = [], []
     for i, j in states.pairs:
+        # The ways from i to j get rough weights, which are then scaled to its exact chance.
         leaving, ways = (rates[i, i] + rates[j, j]) / 2, dict[Hashable, Floats]()
         if look[i] != look[j]:
             ways = between(i, j, np.exp(rates[i, i] * (1 - shares) + rates[j, j] * shares))
         else:
-            for k in range(len(look)):
+            for k in range(len(look)):  # A trip to another level and back.
                 if look[k] != look[i] and {(i, k), (k, j)} <= allowed:
                     waits = np.exp(leaving * (1 - shares) + rates[k, k] * shares)
                     trips = rates[i, k] * rates[k, j] * (1 - shares) * waits / slices
@@ -51,6 +52,7 @@ def mixture(states: States, jumps: Jumps, slices: int) -> Mixture:
     first, second, slot = np.array(list(found)).T
     share, levels = shares[slot], whitened(states.levels, states.noise, span.first)
     steps = levels[:, second] - levels[:, first]
+    # A share that is spread evenly over its slice adds this variance to each quadrature.
     blur = (np.abs(steps) ** 2).mean(axis=0) / (12 * slices**2 * (1 + span.iq))
     variances = states.variances[first] * (1 - share) + states.variances[second] * share + blur
     return Mixture(

@@ -49,6 +49,7 @@ class Variations:
         shapes = tuple(scaled(shape, gain) for shape in self.shapes)
         if not offset or all(node[1] == 1 for node in self.nodes):
             return Variations(shapes, self.nodes)
+        # A shot with a gain g would have g * offset, so (1 − g) * offset is added to it.
         if len(shapes) > 1 or isinstance(shapes[0], Curve):
             return Variations((*shapes, offset), tuple((*n, 1 - n[1]) for n in self.nodes))
         nodes = [(*node[:2], node[2] * shapes[0] + (1 - node[1]) * offset) for node in self.nodes]
@@ -80,7 +81,7 @@ class Fluctuator:
         """Return the mixture with each hidden state twice, once for each sign."""
         states, densities = mixture.states, len(mixture.variances)
         (owners, start), span = states.hidden, states.span
-        flip = -math.expm1(-2 * self.rate * span.dt) / 2 + 1e-300
+        flip = -math.expm1(-2 * self.rate * span.dt) / 2 + 1e-300  # Of an odd number in a sample.
         signs = [(before, after) for before in (0, 1) for after in (0, 1)]
         branches = [
             Branch(i + before * len(owners), j + after * len(owners), n + after * densities)

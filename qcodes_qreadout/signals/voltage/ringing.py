@@ -61,32 +61,35 @@ class Ringing:
         span, count, stride = states.span, len(states.looks), self.stride
         sample, stage = np.arange(span.first, span.last), np.arange(self.stages)[:, np.newaxis]
         timed, into = sample < self.samples, sample % stride
+        # The mean time in samples since the jump, shape (stages, times), and the jump's time in s.
         ages = np.where(stage, stage * stride + into - (stride - 1) / 2, into / 2)
         ages = np.where(timed, ages, (stage + 0.5) * stride - 0.5) + 0.5
         jumped = (sample + 0.5 - ages).clip(0) * span.dt
-        moves = np.where(timed, into == 0, 1 / stride)
+        moves = np.where(timed, into == 0, 1 / stride)  # The chance of going on to the next stage.
         with np.errstate(divide="ignore"):
-            ageing = np.log([1 - moves, moves])
+            log_stay, log_move = np.log([1 - moves, moves])
 
-        levels, owners, entries = [states.levels], list(range(count)), {}
+        levels, owners, first_stages = [states.levels], list(range(count)), {}
         for i, j, pole in self.poles:
             if (i, j) in states.pairs:
-                left = (at(means[i], jumped) - at(means[j], jumped)) * np.exp(
-                    -pole * ages * span.dt
-                )
+                step = at(means[i], jumped) - at(means[j], jumped)
+                left = step * np.exp(-pole * ages * span.dt)
                 levels.append(states.levels[:, j, np.newaxis] + left)
-                entries[i, j] = len(owners)
+                first_stages[i, j] = len(owners)
                 owners += [j] * self.stages
 
         steps = {}
         for hidden, owner in enumerate(owners):
             for (i, j), log in zip(states.pairs, states.log_chances, strict=True):
-                if i == owner and (j != i or hidden < count):
-                    steps[hidden, entries.get((i, j), j)] = log
-                elif i == owner:
-                    following = hidden + 1 if (hidden + 1 - count) % self.stages else owner
-                    steps[hidden, following] = log + ageing[1]
-                    steps |= {(hidden, hidden): log + ageing[0]} if stride > 1 else {}
+                if i != owner:
+                    continue
+                if j != i or hidden < count:  # A jump, or a stay in a state that does not ring.
+                    steps[hidden, first_stages.get((i, j), j)] = log
+                    continue
+                last_stage = (hidden + 1 - count) % self.stages == 0
+                steps[hidden, owner if last_stage else hidden + 1] = log + log_move
+                if stride > 1:
+                    steps[hidden, hidden] = log + log_stay
         extra = (0, 0), (0, 0), (0, len(owners) - count)
         start = np.pad(states.hidden.log_start, extra, constant_values=-np.inf)
         return states._replace(

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from qcodes_qreadout._util import checks, documents
+from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.arrays import Integers
 from qcodes_qreadout._util.curve import Curve, at
 from qcodes_qreadout.signals.base import Drawn, Jumps, Signal
+from qcodes_qreadout.signals.effects import WithEffects
 from qcodes_qreadout.signals.gaussian import density
 from qcodes_qreadout.signals.gaussian.noise import WHITE, NoiseModel
 from qcodes_qreadout.signals.gaussian.signal import Gaussian
@@ -21,18 +22,9 @@ from qcodes_qreadout.signals.voltage.nuisances import Fluctuator, Variations
 from qcodes_qreadout.signals.voltage.ringing import Ringing
 from qcodes_qreadout.signals.voltage.spikes import Outliers, Rails
 
-_PARTS = {
-    "noise": NoiseModel,
-    "outliers": Outliers,
-    "rails": Rails,
-    "ringing": Ringing,
-    "variations": Variations,
-    "fluctuator": Fluctuator,
-}
-
 
 @dataclass(frozen=True)
-class Voltage(Gaussian):
+class Voltage(WithEffects, Gaussian):
     """A `Gaussian` signal with further effects, each of which may be absent.
 
     Args:
@@ -41,6 +33,14 @@ class Voltage(Gaussian):
     """
 
     kind = "voltage"
+    parts: ClassVar = {
+        "noise": NoiseModel,
+        "outliers": Outliers,
+        "rails": Rails,
+        "ringing": Ringing,
+        "variations": Variations,
+        "fluctuator": Fluctuator,
+    }
 
     sample_time: float
     slices: int = 0
@@ -55,9 +55,8 @@ class Voltage(Gaussian):
         time, noise = checks.seconds(self.sample_time, "sample_time"), self.noise or WHITE
         vars(self).update(sample_time=time, slices=checks.whole(self.slices, "slices"))
         poles = self.ringing.poles if self.ringing else ()
-        numbers: list[Any] = [pole for *_, pole in poles] + [
-            self.fluctuator.size if self.fluctuator else 0
-        ]
+        numbers: list[Any] = [pole for *_, pole in poles]  # All that may be complex.
+        numbers += [self.fluctuator.size] if self.fluctuator else []
         for row in (self.variations.shapes, *self.variations.nodes) if self.variations else ():
             numbers += [at(number, 0.0) for number in row]
         for wrong, why in (
@@ -91,9 +90,8 @@ class Voltage(Gaussian):
     def curves(self) -> list[Curve]:
         shapes = self.variations.shapes if self.variations else ()
         found = super().curves() + [shape for shape in shapes if isinstance(shape, Curve)]
-        if (
-            own := self.ringing
-        ):  # Ringing varies in time for as long as it recalls a level that did.
+        if own := self.ringing:
+            # Ringing varies in time for as long as it recalls a level that did.
             end = max([own.samples * self.dt, *(curve.times[-1] for curve in found)])
             found.append(Curve([end + own.stages * own.stride * self.dt], [0]))
         return found
@@ -150,10 +148,3 @@ class Voltage(Gaussian):
 
     def with_baseline(self, time: float, iq: bool) -> Signal:
         return self  # Calibration saw the baseline's noise.
-
-    def paper_obstacle(self, method: str, jumps: bool) -> str | None:
-        return f"a signal with {' and '.join(self.models())}. Use method='auto'"
-
-    @classmethod
-    def from_json(cls, entry: dict[str, Any]) -> Self:
-        return cls(**documents.arguments(cls, entry, "a voltage signal", _PARTS))

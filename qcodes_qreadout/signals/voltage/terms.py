@@ -11,45 +11,48 @@ import numpy as np
 
 from qcodes_qreadout._util.arrays import Array, Integers
 from qcodes_qreadout._util.curve import at
-from qcodes_qreadout.signals.fitting.terms import Named, Number, Term, Values
+from qcodes_qreadout.signals.fitting.terms import Named, Number, Term, Values, capped_exp
 from qcodes_qreadout.signals.gaussian.family import GaussianFamily
 from qcodes_qreadout.signals.voltage.nuisances import Fluctuator, Variations
 from qcodes_qreadout.signals.voltage.ringing import Ringing
 from qcodes_qreadout.signals.voltage.signal import Voltage
 from qcodes_qreadout.signals.voltage.spikes import Outliers, Rails
 
-# Sizes are in units of the signal's spread, and rates are for each sample.
+# Sizes are in units of the signal's spread, and rates are for each sample. A list holds the real
+# and the imaginary part. The limits of SPIKES depend on the shots, and come with the proposal.
 SPIKES = Named("share of spikes")
-FLUCTUATOR = [Named("fluctuator's size", part, reach=0.3) for part in range(2)]
-FLIPS = Named("log of the fluctuator's rate", 0, -14, 0)
-GAIN = [Named("spread of the log gain", part, -0.7, 0.7, 0.1) for part in range(2)]
-GAIN_OFFSET = [Named("offset that goes with the gain", part, reach=0.2) for part in range(2)]
-PICKUP = Named("pick-up's size", 0, 0, 3, 0.2)
+FLUCTUATOR = [Named("fluctuator's size", part, reach=0.3) for part in (0, 1)]
+FLIPS = Named("log of the fluctuator's rate", low=-14, high=0)
+GAIN = [Named("spread of the log gain", part, low=-0.7, high=0.7, reach=0.1) for part in (0, 1)]
+GAIN_OFFSET = [Named("offset that goes with the gain", part, reach=0.2) for part in (0, 1)]
+PICKUP = Named("factor on the learnt pick-up", low=0, high=3, reach=0.2)
+
+_REACH = 4  # The standard deviations of the gain that its nodes span, on each side.
 
 
-def pole_terms(source: int, target: int) -> tuple[Term, Term]:
+def pole_terms(*jump: int) -> tuple[Term, Term]:
     """Return the log of a ringing jump's rate of decay, and its detuning over that rate."""
-    return Named("ring-down", (source, target), -9, 1), Named("detuning", (source, target), -30, 30)
+    return Named("ring-down", jump, low=-9, high=1), Named("detuning", jump, low=-30, high=30)
 
 
 @dataclass(frozen=True)
 class VoltageFamily(GaussianFamily):
     """A Gaussian family with effects. Each is there if its terms are, or else its field."""
 
-    slices: int = 0
-    reach: float = 0.0  # Of spikes.
+    slices: int = 0  # As in `Voltage`.
+    spike_reach: float = 0.0  # In the signal's units; 0 if there are no spikes.
     rails: Rails | None = None
     ringing: Ringing | None = None  # Its poles are fitted.
     pickup: Variations | None = None  # Its size is fitted.
     gains: int = 0  # How many nodes the gain has on each side of 1.
 
-    def pair(self, terms: Sequence[Term], values: Values) -> Any:
+    def _number(self, terms: Sequence[Term], values: Values) -> Any:
         """Return two terms as a complex number, or for a real signal the first."""
         parts = [values.get(term, 0.0) for term in terms]
         return complex(*parts) if self.scales.iq else parts[0]
 
-    def parts(self, terms: Sequence[Term], number: complex) -> Values:
-        """Return the values that `pair` turns into a number."""
+    def values_of(self, terms: Sequence[Term], number: complex) -> Values:
+        """Return a number as the values of two terms, or for a real signal of the first."""
         return dict(zip(terms[: 1 + self.scales.iq], (number.real, number.imag), strict=False))
 
     def _pole(self, source: int, target: int, values: Values) -> Any:
@@ -65,9 +68,9 @@ class VoltageFamily(GaussianFamily):
             return replace(self.pickup, nodes=tuple(nodes))
         if GAIN[0] not in values:
             return None
-        z = np.linspace(-4, 4, 2 * self.gains + 1)
-        columns = np.exp(-(z**2) / 2), np.exp(z * self.pair(GAIN, values)), z
-        shape = self.pair(GAIN_OFFSET, values) * self.scales.spread
+        z = np.linspace(-_REACH, _REACH, 2 * self.gains + 1)
+        columns = np.exp(-(z**2) / 2), np.exp(z * self._number(GAIN, values)), z
+        shape = self._number(GAIN_OFFSET, values) * self.scales.spread
         return Variations((shape,), tuple(zip(*(own.tolist() for own in columns), strict=True)))
 
     def signal(self, values: Values) -> Voltage:
@@ -76,9 +79,9 @@ class VoltageFamily(GaussianFamily):
             poles = tuple((i, j, self._pole(i, j, values)) for i, j, _ in ringing.poles)
             ringing = replace(ringing, poles=poles)
         if FLIPS in values:
-            size = self.pair(FLUCTUATOR, values) * self.scales.spread
+            size = self._number(FLUCTUATOR, values) * self.scales.spread
             fluctuator = Fluctuator(size, math.exp(values[FLIPS]) / dt)
-        outliers = Outliers(values[SPIKES], self.reach) if SPIKES in values else None
+        outliers = Outliers(values[SPIKES], self.spike_reach) if SPIKES in values else None
         return Voltage(
             plain.levels, plain.noise_power, plain.noise, dt, self.slices, outliers, self.rails,
             ringing, self._variations(values), fluctuator,
@@ -93,32 +96,31 @@ class VoltageFamily(GaussianFamily):
         nodes = len(self.pickup.nodes) if self.pickup else 2 * self.gains
         return super().passes() * (1 + nodes // 6) * (1 + math.ceil(stages / 4) + self.slices // 2)
 
-    def settled(self, values: Values) -> Self:
-        """Space the gains as the offsets are spaced."""
+    def respaced(self, values: Values) -> Self:
+        """Space the gains finely enough that their sum is an integral."""
         gains = 0
         if GAIN[0] in values:
             plain = GaussianFamily.signal(self, values)
             times = (np.arange(self.scales.samples) + 0.5) * self.scales.dt
-            shift = self.pair(GAIN_OFFSET, values) * self.scales.spread
-            moves = [np.abs(self.pair(GAIN, values) * at(m, times) + shift) for m in plain.levels]
+            shift = self._number(GAIN_OFFSET, values) * self.scales.spread
+            moves = [
+                np.abs(self._number(GAIN, values) * at(m, times) + shift) for m in plain.levels
+            ]
             ratio = np.mean(np.square(moves), axis=1).max() / self.first_look.mean_variance
-            gains = min(math.ceil(4 * math.sqrt(1 + ratio) / 1.5), 24)
-        return replace(super().settled(values), gains=gains)
+            gains = min(math.ceil(_REACH * math.sqrt(1 + ratio) / 1.5), 24)
+        return replace(super().respaced(values), gains=gains)
 
-    def fitted_to(self, samples: Array, calm: Array, labels: Integers) -> Array:
-        without_offsets = super().fitted_to(samples, calm, labels)
-        return without_offsets + (samples - calm) if self.reach else without_offsets
+    def samples_to_fit(self, samples: Array, despiked: Array, labels: Integers) -> Array:
+        without_offsets = super().samples_to_fit(samples, despiked, labels)
+        return without_offsets + (samples - despiked) if self.spike_reach else without_offsets
 
     def numbers(self, values: Values, names: Sequence[str]) -> Iterator[Number]:
         yield from super().numbers(values, names)
         if SPIKES in values:
             yield Number("spike_share", [SPIKES])
         for i, j, _ in self.ringing.poles if self.ringing else ():
-            yield Number(
-                f"ring_down_time_{names[i]}_to_{names[j]}",
-                lambda own, i=i, j=j: -math.log(self._pole(i, j, own).real),  # type: ignore[misc]
-                math.exp,
-            )
+            name = f"ring_down_time_{names[i]}_to_{names[j]}"
+            yield Number(name, partial(self._log_ring_down_time, i, j), capped_exp)
         if FLIPS in values:
             yield Number("fluctuator_size", partial(self._size, FLUCTUATOR, self.scales.spread))
             yield Number("fluctuator_rate", itemgetter(FLIPS), self._in_hertz)
@@ -126,8 +128,11 @@ class VoltageFamily(GaussianFamily):
             if term in values:
                 yield Number(name, partial(self._size, [term], 1), partial(max, 0.0))
 
+    def _log_ring_down_time(self, source: int, target: int, values: Values) -> float:
+        return -math.log(self._pole(source, target, values).real)
+
     def _size(self, terms: Sequence[Term], unit: float, values: Values) -> float:
         return unit * math.hypot(*(values.get(term, 0) for term in terms))
 
     def _in_hertz(self, log: float) -> float:
-        return math.exp(min(log, 700)) / self.scales.dt
+        return capped_exp(log) / self.scales.dt
