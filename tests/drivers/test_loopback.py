@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qcodes_qreadout as qr
-from qcodes_qreadout_drivers import KeysightInfiniiVision, loopback
+from qcodes_qreadout_drivers import KeysightInfiniiVision, SimulatedDigitizer, loopback
 from qcodes_qreadout_drivers.loopback import __main__ as command
 
 VOLTS = qr.qubit(qr.Gaussian([0.0, 1.0], noise_power=5e-8))
@@ -107,3 +107,14 @@ def test_the_command_serves_at_the_address_it_prints_until_ctrl_c(tmp_path, caps
     command.main(["infiniivision", str(tmp_path / "bank.json"), "--seed", "1"])
 
     assert [batch.values.shape for batch in batches] == [(6, 200)]
+
+
+def test_a_snapshot_follows_what_was_prepared_and_a_new_bank():
+    three = qr.qubit(qr.Gaussian([0, 1, 2], 5e-8), priors=[1, 1, 2])
+    with loopback.FakeTagger(PHOTONS) as tagger, closing(SimulatedDigitizer("adc", VOLTS)) as adc:
+        for device in (tagger, adc):
+            device.excited_probability(0.2)
+            device.prepare("1")
+            assert device.excited_probability.snapshot(update=False)["value"] == 1
+        adc.bank = three
+        assert adc.excited_probability.snapshot(update=False)["value"] == pytest.approx(0.25)

@@ -15,11 +15,7 @@ from qcodes.validators import Enum, Numbers
 from qcodes_qreadout import Traces
 from qcodes_qreadout_drivers.alazar.buffers import sound_buffers
 from qcodes_qreadout_drivers.common.codes import as_signal, reaching, warn_of_clipping
-from qcodes_qreadout_drivers.common.parameters import (
-    add_count,
-    add_read_back,
-    add_setting,
-)
+from qcodes_qreadout_drivers.common.parameters import add_count, add_read_back, add_setting
 from qcodes_qreadout_drivers.common.triggered import OnArmed, TriggeredSource
 from qcodes_qreadout_drivers.common.warnings import warn
 
@@ -27,9 +23,10 @@ if TYPE_CHECKING:
     from qcodes.instrument_drivers.AlazarTech import AlazarTechATS
 
 _BUFFER_BYTES = 1 << 22  # The vendor advises less than 8 MB.
-_POSTED_BYTES = 1 << 28
-_SHORTEST_RECORD = 256
-_WAIT_TIMEOUT, _BUFFER_OVERFLOW = "579", "582"
+_POSTED_BYTES = 1 << 28  # Of all the buffers that the board is given at a time.
+_SHORTEST_RECORD = 256  # Samples.
+_SMALLEST_SHARE = 1 / 32  # Of a full buffer. Rather than smaller ones, there is a second run.
+_WAIT_TIMEOUT, _BUFFER_OVERFLOW = "579", "582"  # The numbers of the vendor's errors.
 
 
 class _Collector:
@@ -181,7 +178,7 @@ class AlazarSource(TriggeredSource):
             self._run(words[first : first + records * buffers], length, records, posted)
             first += records * buffers
 
-        words >>= 8 * words.itemsize - self._bits
+        words >>= 8 * words.itemsize - self._bits  # A code fills the top bits of its word.
         top, traces = 2**self._bits - 1, []
         for index, letter in enumerate(channels):
             volts = board.parameters[f"channel_range{'ABCD'.index(letter) + 1}"]()
@@ -239,6 +236,6 @@ def _runs(shots: int, most: int) -> list[tuple[int, int]]:
     All buffers of a run are full, so a count with no good divisor needs a second run.
     """
     records = next(size for size in range(min(shots, most), 0, -1) if shots % size == 0)
-    if 32 * records >= min(shots, most):
+    if records >= _SMALLEST_SHARE * min(shots, most):
         return [(records, shots // records)]
     return [(most, shots // most), (shots % most, 1)]

@@ -13,6 +13,8 @@ from qcodes_qreadout import Counts
 from qcodes_qreadout_drivers.common.parameters import add_setting
 from qcodes_qreadout_drivers.common.visa import VisaSource
 
+_MOST_COUNTS = 1e15  # A larger number is a mark, such as SCPI's 9.91e37 for none.
+
 
 class _OneBin(Enum):
     def validate(self, value: Any, context: str = "") -> None:
@@ -53,11 +55,11 @@ class GatedCounter(VisaSource):
         dt = self._configure()
         most = self._most_shots
         totals = np.concatenate([self._run(min(most, left)) for left in range(shots, 0, -most)])
-        counts = (totals >= 0) & (totals < 1e15) & (totals == np.rint(totals))
-        if not counts.all():
+        are_counts = (totals >= 0) & (totals < _MOST_COUNTS) & (totals == np.rint(totals))
+        if not are_counts.all():
             raise RuntimeError(
-                f"{self.name} sent {totals[~counts][0]:g} in place of a count, for"
-                f" {np.count_nonzero(~counts)} of {shots} shots: that marks a measurement that"
+                f"{self.name} sent {totals[~are_counts][0]:g} in place of a count, for"
+                f" {np.count_nonzero(~are_counts)} of {shots} shots: that marks a measurement that"
                 " timed out, overflowed or never took place. Check the gate and the trigger."
             )
         return Counts(totals.astype(np.int64)[:, np.newaxis], dt)

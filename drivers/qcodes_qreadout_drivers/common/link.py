@@ -117,7 +117,8 @@ class Link:
         self._ahead.clear()
         if self.connected and not isinstance(self.handle, TCPIPSocket):
             # A serial line that is only silent gains nothing from a new session.
-            with suppress(ConnectionError, *[TimeoutError] * self._marks_end):
+            curable = (ConnectionError, TimeoutError) if self._marks_end else (ConnectionError,)
+            with suppress(*curable):
                 self._prove()
         if not self.in_step:
             self._reopen = self._reopen or hang_up(self.handle)
@@ -162,7 +163,7 @@ class Link:
         """
         data, filled = bytearray(size), 0
         while filled < size:
-            left = size - filled - to_the_end
+            left = size - filled - (1 if to_the_end else 0)
             if self._ahead:
                 part = bytes(self._ahead[: size - filled])
                 del self._ahead[: size - filled]

@@ -11,6 +11,9 @@ from qcodes.validators import Ints, Numbers, Validator
 
 from qcodes_qreadout import Simulator
 
+ANY_TIME = Numbers(1e-18, 1e9)
+"""Validates a finite time above zero, in s."""
+
 
 class ReadBack(Parameter):
     """Is read again after it is set, so that snapshots hold what the device made of the value."""
@@ -61,13 +64,21 @@ def add_read_back(
     return ReadBack(name, instrument=to, label=label, unit=unit, get_cmd=get, set_cmd=set_, **more)
 
 
-def excited_probability(simulator: Simulator, **more: Any) -> Parameter[float, Any]:
-    """Return a parameter for the simulator's share of the second outcome."""
-    return Parameter(
-        "excited_probability",
-        label="Excited probability",
-        get_cmd=lambda: simulator.excited_probability,
-        set_cmd=lambda share: setattr(simulator, "excited_probability", share),
-        vals=Numbers(0, 1),
-        **more,
-    )
+class ExcitedProbability(Parameter):
+    """A simulator's share of the second outcome. Setting it gives all other shots to the first."""
+
+    def __init__(self, simulator: Simulator, instrument: Instrument | None = None) -> None:
+        super().__init__(
+            "excited_probability",
+            instrument=instrument,
+            label="Excited probability",
+            get_cmd=lambda: simulator.excited_probability,
+            set_cmd=lambda share: setattr(simulator, "excited_probability", share),
+            vals=Numbers(0, 1),
+        )
+        self._simulator = simulator
+
+    def prepare(self, outcome: str) -> None:
+        """Have every shot drawn from this outcome."""
+        self._simulator.prepare(outcome)
+        self.get()  # Brings the cache, and so the snapshot, up to date.

@@ -16,14 +16,11 @@ from qcodes.validators import Validator
 
 from qcodes_qreadout import Records, Traces
 from qcodes_qreadout_drivers.common.codes import as_signal, warn_of_clipping
-from qcodes_qreadout_drivers.common.parameters import (
-    WholeNumber,
-    add_read_back,
-    add_setting,
-)
-from qcodes_qreadout_drivers.common.visa import VisaSource
+from qcodes_qreadout_drivers.common.parameters import WholeNumber, add_read_back, add_setting
+from qcodes_qreadout_drivers.common.segments import SegmentReader
 
 _SHELF_LIFE = 5.0  # s for which the timing is announced unasked: someone may turn a knob.
+_JITTER = 1.5  # Samples by which the first one's time from the trigger may vary.
 
 
 class Timing(NamedTuple):
@@ -38,11 +35,13 @@ class Timing(NamedTuple):
         return (
             self.samples >= other.samples
             and math.isclose(self.dt, other.dt, rel_tol=1e-6)
-            and abs(self.start_time - other.start_time) <= 1.5 * other.dt  # Triggers jitter.
+            and abs(self.start_time - other.start_time) <= _JITTER * other.dt
         )
 
 
 class _Run(NamedTuple):
+    """The shots from one arming: for each channel its codes, and which shots are clipped."""
+
     timing: Timing
     channels: list[Traces]
     clipped: list[NDArray[np.bool_]]
@@ -63,21 +62,17 @@ class _Channels(Validator[Any]):
         return "<a channel, or two as (I, Q)>"
 
 
-class SegmentedScope(VisaSource):
+class SegmentedScope(SegmentReader):
     """Arms, waits and reads in runs. A driver supplies its vendor's commands."""
-
-    _dtype: str
-    """Of the codes in a block."""
 
     def __init__(
         self, name: str, address: str | None, channels: int | Sequence[int], **kwargs: Any
     ) -> None:
         super().__init__(name, address, **kwargs)
         self.records.unit = "V"
-        self._bulk_works: bool | None = None  # Until it has been compared with single reads.
         self._timing: Timing | None = None
-        self._timing_for: object = None
-        self._timing_read = 0.0
+        self._timing_for: object = None  # The shots and channels for which it was read,
+        self._timing_read = 0.0  # and when.
         self._capturing, self._in_use = False, threading.RLock()
         self._sized_alike = True  # Whether a shorter run has kept the timing, so far.
         parsers = {"set_parser": lambda given: tuple(np.ravel(given).tolist()), "get_parser": tuple}
@@ -131,14 +126,6 @@ class SegmentedScope(VisaSource):
         """Make `channel` the source of data. Return a segment's points, the scale and offset."""
         raise NotImplementedError
 
-    def _request_all(self, segments: int) -> bool:
-        """Ask for all segments in one reply. Return false if the scope refuses."""
-        raise NotImplementedError
-
-    def _request_one(self, index: int) -> None:
-        """Ask for the segment `index`, counted from 1."""
-        raise NotImplementedError
-
     def _clipped(self, channel: int, codes: NDArray[Any]) -> NDArray[np.bool_]:
         """Return which shots of `codes`, shape (shots, samples), are clipped."""
         raise NotImplementedError
@@ -165,7 +152,7 @@ class SegmentedScope(VisaSource):
         return getattr(self._timing, name, None)
 
     def _remember(self, timing: Timing | None) -> None:
-        if timing and timing.start_time < -1.5 * timing.dt:
+        if timing and timing.start_time < -_JITTER * timing.dt:
             known = self._timing
             if not (known and known.holds(timing)):
                 self.log.warning(
@@ -189,9 +176,8 @@ class SegmentedScope(VisaSource):
             left = shots - first
             run = self._shorter_run(left, timing, segments) if left < segments else None
             runs.append(run or self._run(min(left, segments), segments, timing.samples))
-        if len({tuple((c.scale, c.offset) for c in run.channels) for run in runs}) > 1 or not all(
-            run.timing.holds(timing) for run in runs
-        ):
+        ranges = {tuple((c.scale, c.offset) for c in run.channels) for run in runs}
+        if len(ranges) > 1 or not all(run.timing.holds(timing) for run in runs):
             raise RuntimeError(
                 f"{self.name} changed its range or time base between the runs of one batch. Leave"
                 " its settings alone while it acquires."
@@ -249,47 +235,3 @@ class SegmentedScope(VisaSource):
             run.channels.append(Traces(codes, timing.dt, scale, offset))
             run.clipped.append(self._clipped(channel, codes))
         return run
-
-    def _read_segments(self, segments: int, points: int) -> NDArray[Any]:
-        """Return codes of shape (segments, points), in one transfer if this scope does it right."""
-        if segments > 1 and self._bulk_works is not False:
-            codes = self._read_all(segments, points)
-            if codes is not None and (self._bulk_works or self._agrees(codes)):
-                return codes
-            self._bulk_works = False
-            self.log.warning("All segments in one transfer came out wrong: reading one by one.")
-        return np.stack([self._read_one(index + 1, points) for index in range(segments)])
-
-    def _agrees(self, codes: NDArray[Any]) -> bool:
-        first, last = (self._read_one(index, codes.shape[1]) for index in (1, len(codes)))
-        if not np.array_equal(codes[[0, -1]], [first, last]):
-            return False
-        if np.array_equal(first, last):
-            # Equal ends prove nothing: one segment may have been sent again and again.
-            return bool((codes != first).any()) or all(
-                np.array_equal(self._read_one(index, len(first)), first)
-                for index in range(2, len(codes), 1 + len(codes) // 16)
-            )
-        self._bulk_works = True
-        return True
-
-    def _read_one(self, index: int, points: int) -> NDArray[Any]:
-        self._request_one(index)
-        return np.frombuffer(self.read_block(2 * points), self._dtype)
-
-    def _read_all(self, segments: int, points: int) -> NDArray[Any] | None:
-        if not self._request_all(segments):
-            return None
-        size = 2 * points
-        data = self.read_block(segments * size, size)
-        if len(data) == size:  # It sends a block for each segment, or one segment alone.
-            try:
-                with self._link.timeout_at_most(self._patience() if self._bulk_works else 1.0):
-                    for _ in range(segments - 1):
-                        data += self.read_block(size)
-            except TimeoutError:
-                if self._bulk_works or len(data) > size:
-                    raise
-                self.read_errors()
-                return None
-        return np.frombuffer(data, self._dtype).reshape(segments, points)

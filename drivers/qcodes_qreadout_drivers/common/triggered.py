@@ -120,7 +120,7 @@ class TriggeredSource(RecordSource):
         for now in polls():
             if done():
                 return
-            if now - asked >= min(patience / 8, 0.25):
+            if now - asked >= min(patience / 8, 0.25):  # Asking may be slow, so it is done seldom.
                 asked, before, count = now, count, taken()
                 if count != before:
                     changed = time.monotonic()
@@ -136,6 +136,7 @@ class TriggeredSource(RecordSource):
         )
 
     def _patience(self) -> float:
+        """Return `timeout` in s, without asking a session that may be broken."""
         timeout = self.timeout.get_latest()
         return math.inf if timeout is None else float(timeout)
 

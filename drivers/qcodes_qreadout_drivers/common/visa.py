@@ -9,7 +9,7 @@ from qcodes.instrument import Instrument, VisaInstrument
 from qcodes_qreadout_drivers.common.link import Link
 from qcodes_qreadout_drivers.common.triggered import TriggeredSource
 
-_LONGEST_QUEUE = 100
+_LONGEST_QUEUE = 100  # Errors that are read at most, in case the queue never empties.
 
 
 class VisaSource(TriggeredSource, VisaInstrument):
@@ -29,7 +29,7 @@ class VisaSource(TriggeredSource, VisaInstrument):
 
     def __init__(self, name: str, address: str | None = None, **kwargs: Any) -> None:
         self._own_link: Link | None = None
-        self._held_errors: list[str] = []
+        self._held_errors: list[str] = []  # Read before a command that may fail; not yet raised.
         # QCoDeS's own clear fails on USB with PyVISA-py, and never ends on a closed socket.
         self._clears = kwargs.pop("device_clear", self._takes_device_clear)
         try:
@@ -111,17 +111,19 @@ class VisaSource(TriggeredSource, VisaInstrument):
             errors.append(reply)
         return errors
 
-    def _forget_errors(self) -> None:
+    def _take_errors(self) -> list[str]:
         errors, self._held_errors = self._held_errors + self.read_errors(), []
-        if errors:
+        return errors
+
+    def _forget_errors(self) -> None:
+        if errors := self._take_errors():
             self.log.info("Cleared the errors %s", errors)
 
     def send(self, *commands: str) -> None:
         """Send any commands, and raise if the device then has an error to report."""
         for command in commands:
             self.write_raw(command)
-        errors, self._held_errors = self._held_errors + self.read_errors(), []
-        if errors:
+        if errors := self._take_errors():
             raise RuntimeError(
                 f"{self.name} reports an error: {'; '.join(errors)}. Look it up in the device's"
                 " manual; the queue is now clear."

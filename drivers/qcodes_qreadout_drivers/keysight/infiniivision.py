@@ -12,8 +12,9 @@ from qcodes_qreadout_drivers.common.scope import SegmentedScope, Timing
 from qcodes_qreadout_drivers.common.triggered import OnArmed
 
 _MOST_SEGMENTS = 1000
-_RUN_BIT = 8
-_WORD = 1
+_RUN_BIT = 8  # Of the operation status.
+_WORD = 1  # The preamble's mark for 16-bit data.
+_CLIPPED_LOW, _CLIPPED_HIGH = 0x0100, 0xFF00  # Codes from these outwards mark clipping.
 
 
 class KeysightInfiniiVision(SegmentedScope):
@@ -95,6 +96,10 @@ class KeysightInfiniiVision(SegmentedScope):
         return self._ask_int(":ACQuire:SEGMented:COUNt?")
 
     def _preamble(self, channel: int, ask: Callable[[str], str | None]) -> list[float] | None:
+        """Return a channel's ten numbers, or None if it has no data.
+
+        They are format, type, points and count, then step, origin and reference for x and for y.
+        """
         self._send_all(False)
         self.write_raw(f":WAVeform:SOURce CHANnel{channel}")
         self.write_raw(":WAVeform:POINts MAX")  # This also allows interpolated points,
@@ -160,4 +165,4 @@ class KeysightInfiniiVision(SegmentedScope):
                 f"{self.name} sent {empty} segments of channel {channel} that hold only the code"
                 " for no data. Check that the channel is on and its signal on screen."
             )
-        return reaching(codes, 0x0100, 0xFF00)
+        return reaching(codes, _CLIPPED_LOW, _CLIPPED_HIGH)

@@ -14,7 +14,7 @@ from qcodes.instrument_drivers.AlazarTech import AlazarTechATS9360
 from qcodes_qreadout import Bank, Traces
 from qcodes_qreadout_drivers.loopback.device import Device
 
-_RANGE, _MIDDLE = 0.4, 2047.5
+_RANGE, _MIDDLE = 0.4, 2047.5  # The input's range in V, and the 12-bit code for 0 V.
 _EXTERNAL_RATE = 7e8  # Hz, of the clock at its external input.
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout import Bank, Records, Simulator, TimeTags, Traces
-from qcodes_qreadout_drivers.common.parameters import excited_probability
+from qcodes_qreadout_drivers.common.parameters import ExcitedProbability
 
 
 class Device:
@@ -34,20 +34,20 @@ class Device:
         """Whether it is armed."""
         self.played: deque[Records] = deque(maxlen=100)
         """The latest shots as the device measured them: one entry for each burst of triggers."""
-        self.excited_probability = excited_probability(self._qubit)
+        self.excited_probability = ExcitedProbability(self._qubit)
         """The share of the second outcome. Setting it gives all other shots to the first."""
         self._lock = threading.RLock()
         self._next_fault: str | None = None
         self._fault: str | None = None
-        self._ready, self._room, self._taken = False, 0, 0
+        self._ready = False  # Whether it accepts triggers, which may be later than it is armed.
+        self._room = self._taken = 0  # The shots that this run holds, and those that it has.
 
     def prepare(self, outcome: str) -> None:
         """Draw every shot from this outcome, until told otherwise."""
-        self._qubit.prepare(outcome)
+        self.excited_probability.prepare(outcome)
 
     def trigger(self, count: int | None = None) -> None:
-        """Send `count` triggers, by default all that the run lacks. Those it is not ready for, it
-        misses."""
+        """Send `count` triggers, by default all that the run lacks. It misses them unless ready."""
         with self._lock:
             limits = {"no trigger": 0, "too few triggers": self._room // 2}
             left = limits.get(self._fault or "", self._room) - self._taken

@@ -12,7 +12,7 @@ from typing import Any
 from qcodes_qreadout import Bank
 from qcodes_qreadout_drivers.loopback.device import Device
 
-_LATENESS = 1.5  # s
+_LATENESS = 1.5  # s by which a late transfer is late.
 
 
 class HangUp(Exception):

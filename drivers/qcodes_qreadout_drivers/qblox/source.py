@@ -108,9 +108,15 @@ class QbloxSource(TriggeredSource):
         return Traces(sums / _nanoseconds(self.dt()), self.dt())
 
     def _add_time(self, name: str, label: str, value: float, least: float) -> Any:
-        kept, vals = {name: 0}, Numbers(least, _LONGEST)  # In ns.
-        get, set_ = lambda: kept[name] / 1e9, lambda new: kept.update({name: _nanoseconds(new)})
-        parameter = add_read_back(self, name, label, "s", get, set_, vals=vals)
+        """Add a time in s that is rounded to the sequencer's steps."""
+        rounded = 0.0
+
+        def set_(seconds: float) -> None:
+            nonlocal rounded
+            rounded = _nanoseconds(seconds) / 1e9
+
+        vals = Numbers(least, _LONGEST)
+        parameter = add_read_back(self, name, label, "s", lambda: rounded, set_, vals=vals)
         parameter.set(value)
         return parameter
 

@@ -5,10 +5,14 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 from qcodes.instrument import InstrumentBaseKWArgs
-from qcodes.validators import Numbers
 
 from qcodes_qreadout import Bank, Counts, Records, Simulator, TimeTags
-from qcodes_qreadout_drivers.common.parameters import add_count, add_setting, excited_probability
+from qcodes_qreadout_drivers.common.parameters import (
+    ANY_TIME,
+    ExcitedProbability,
+    add_count,
+    add_setting,
+)
 from qcodes_qreadout_drivers.simulated.virtual import VirtualSource
 
 
@@ -21,7 +25,7 @@ class _FromBank(VirtualSource):
         self._simulator = Simulator(bank, self.record_type, seed)
         super().__init__(name, **kwargs)
         self.shots = add_count(self, "shots", "Shots", shots)
-        self.excited_probability = excited_probability(self._simulator, instrument=self)
+        self.excited_probability = ExcitedProbability(self._simulator, self)
         """The share of the second outcome. Setting it gives all other shots to the first."""
 
     @property
@@ -32,6 +36,7 @@ class _FromBank(VirtualSource):
     @bank.setter
     def bank(self, bank: Bank | str) -> None:
         self._simulator.bank = bank
+        self.excited_probability.get()  # Other outcomes start from their priors.
 
     @property
     def truth(self) -> NDArray[np.int64]:
@@ -45,15 +50,14 @@ class _FromBank(VirtualSource):
 
     def prepare(self, outcome: str) -> None:
         """Draw every shot from this outcome, until told otherwise."""
-        self._simulator.prepare(outcome)
-        self.excited_probability.get()  # Brings its cache, and so the snapshot, up to date.
+        self.excited_probability.prepare(outcome)
 
 
 class _SampledSimulator(_FromBank):
     def _add_sampling(self, samples: int, dt: float | None, default_dt: float) -> None:
         self.samples = add_count(self, "samples", "Samples in a shot", samples)
         dt = (self.bank.dt or default_dt) if dt is None else dt
-        self.dt = add_setting(self, "dt", "Sample time", "s", dt, Numbers(1e-18, 1e9))
+        self.dt = add_setting(self, "dt", "Sample time", "s", dt, ANY_TIME)
 
     def take_batch(self) -> Records:
         return self._simulator.draw(self.shots(), self.samples() * self.dt(), self.dt())
@@ -127,8 +131,7 @@ class SimulatedTimeTagger(_FromBank):
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         super().__init__(name, bank, shots, seed, **kwargs)
-        vals = Numbers(1e-18, 1e9)
-        self.duration = add_setting(self, "duration", "Length of a shot", "s", duration, vals)
+        self.duration = add_setting(self, "duration", "Length of a shot", "s", duration, ANY_TIME)
 
     def take_batch(self) -> Records:
         return self._simulator.draw(self.shots(), self.duration())

@@ -11,11 +11,12 @@ from qcodes.validators import Numbers
 from scipy.special import ndtr
 
 from qcodes_qreadout import Frames, Traces
-from qcodes_qreadout_drivers.common.parameters import WholeNumber, add_count, add_setting
+from qcodes_qreadout_drivers.common.parameters import ANY_TIME, WholeNumber, add_count, add_setting
 from qcodes_qreadout_drivers.simulated.virtual import VirtualSource
 
 _Array = NDArray[Any]
-_TIME, _AMOUNT = Numbers(1e-18, 1e9), Numbers(0, 1e15)
+_AMOUNT = Numbers(0, 1e15)
+_BLACK = 500  # What the camera reads for no light.
 
 
 class _Qubits(VirtualSource):
@@ -28,8 +29,8 @@ class _Qubits(VirtualSource):
         shots: int,
         samples: int,
         dt: float,
-        lifetime: float,
         seed: int | None,
+        lifetime: float,
         **kwargs: Any,
     ) -> None:
         super().__init__(name, **kwargs)
@@ -41,7 +42,7 @@ class _Qubits(VirtualSource):
         self._patterns: tuple[_Array, _Array] | None = None
         self.shots = add_count(self, "shots", "Shots", shots)
         self.samples = add_count(self, "samples", "Samples in a shot", samples)
-        self.dt = add_setting(self, "dt", "Sample time", "s", dt, _TIME)
+        self.dt = add_setting(self, "dt", "Sample time", "s", dt, ANY_TIME)
         self.lifetime = add_setting(
             self, "lifetime", "Lifetime of 1", "s", lifetime, Numbers(1e-18)
         )
@@ -112,7 +113,7 @@ class SimulatedFeedline(_Qubits):
         tones = np.array(frequencies, float)
         if tones.ndim != 1 or not tones.size or not np.isfinite(tones).all():
             raise ValueError(f"frequencies must list a tone in Hz for each qubit, got {tones}.")
-        super().__init__(name, tones, shots, samples, dt, 15e-6, seed, **kwargs)
+        super().__init__(name, tones, shots, samples, dt, seed, lifetime=15e-6, **kwargs)
         self.linewidth = add_setting(self, "linewidth", "Linewidth", "Hz", 5e6, Numbers(1, 1e12))
         self.shift = self._amount("shift", "Distance between the states' resonances", "Hz", 5e6)
         self.crosstalk = self._amount(
@@ -124,16 +125,17 @@ class SimulatedFeedline(_Qubits):
 
     def take_batch(self) -> Traces:
         falls, times = self._falls(), np.arange(self.samples()) * self.dt()
-        signs, half = np.pad(2 * self.truth - 1, ((0, 0), (1, 1))), math.pi * self.linewidth()
+        signs = np.pad(2 * self.truth - 1, ((0, 0), (1, 1)))  # ±1, and 0 beyond either end.
+        decay = math.pi * self.linewidth()  # Of the field, in 1/s.
         total = self.noise() * self._rng.normal(size=(len(falls), len(times), 2)) @ [1, 1j]
         for qubit, tone in enumerate(self.sites):
             pull = self.crosstalk() * (signs[:, [qubit]] + signs[:, [qubit + 2]])
-            ground, excited = (half + 1j * math.pi * self.shift() * (pull + s) for s in (-1, 1))
+            ground, excited = (decay + 1j * math.pi * self.shift() * (pull + s) for s in (-1, 1))
             # The field rings up towards one level, and after a fall rings over to the other.
             before = np.minimum(times, falls[:, [qubit]])
             field = -np.expm1(-excited * before) / excited
             field += (field - 1 / ground) * np.expm1(-ground * (times - before))
-            total += self.amplitude() * half * field * np.exp(2j * math.pi * tone * times)
+            total += self.amplitude() * decay * field * np.exp(2j * math.pi * tone * times)
         return Traces(total, self.dt())
 
 
@@ -158,7 +160,9 @@ class SimulatedIonChain(_Qubits):
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         WholeNumber("ions").validate(ions)
-        super().__init__(name, np.arange(int(ions)), shots, samples, dt, 2e-2, seed, **kwargs)
+        super().__init__(
+            name, np.arange(int(ions)), shots, samples, dt, seed, lifetime=2e-2, **kwargs
+        )
         self.frame_shape = (int(ions),)
         self.brightness = self._amount("brightness", "A bright ion's own channel", "1/s", 75e3)
         self.background = self._amount("background", "Background of a channel", "1/s", 1e3)
@@ -201,7 +205,7 @@ class SimulatedCamera(_Qubits):
             raise ValueError(
                 f"sites must list each atom's (row, column) from 0, got {sites!r:.80}."
             )
-        super().__init__(name, places, shots, samples, dt, 2.0, seed, **kwargs)
+        super().__init__(name, places, shots, samples, dt, seed, lifetime=2.0, **kwargs)
         self.frame_shape = tuple(int(last) + 5 for last in places.max(axis=0))
         self.brightness = self._amount("brightness", "Photons from an atom", "1/s", 2500)
         self.background = self._amount("background", "Background of a pixel", "1/s", 5)
@@ -218,5 +222,5 @@ class SimulatedCamera(_Qubits):
         light = np.tensordot(self._lit().astype(np.float32), spots, 1)
         electrons = self._rng.poisson((self.background() + self.brightness() * light) * self.dt())
         charge = self._rng.gamma(electrons, self.em_gain()) if self.em_gain() else electrons
-        readings = self._rng.normal(500 + charge, self.read_noise())
+        readings = self._rng.normal(_BLACK + charge, self.read_noise())
         return Frames(readings.round().clip(0, 65535).astype(np.uint16), self.dt())

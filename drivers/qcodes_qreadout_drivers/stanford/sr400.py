@@ -22,7 +22,7 @@ from qcodes_qreadout_drivers.common.triggered import OnArmed
 
 _CLOCK = 1e7  # Hz
 _MARGIN = 1e-6  # s by which a count period outlasts its gate.
-_FINISHED = 1 << 2
+_FINISHED = 1 << 2  # This and the errors are bits of the status byte.
 _ERRORS = {
     1 << 3: "counter overflow",
     1 << 4: "rate error (triggers come too fast for the gate)",

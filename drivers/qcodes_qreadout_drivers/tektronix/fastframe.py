@@ -18,7 +18,7 @@ from qcodes_qreadout_drivers.common.triggered import OnArmed
 _MSO = re.compile(r"(MSO|LPD)\d\d?(?!\d)")
 _ERROR_BITS = 0b111100  # Of *ESR?: query, device, execution and command errors.
 _DPO_SETTLING = 0.4  # s from arming until a DPO keeps up with a burst of triggers.
-_RAIL = 0x7F00
+_RAIL = 0x7F00  # A code this far from zero is clipped.
 
 
 class TektronixFastFrame(SegmentedScope):
