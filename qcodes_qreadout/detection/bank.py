@@ -15,9 +15,10 @@ from qcodes_qreadout._util.checks import as_list
 from qcodes_qreadout._util.interval import Interval
 from qcodes_qreadout._util.warnings import warn_of_invalid
 from qcodes_qreadout.detection import storage
-from qcodes_qreadout.detection.checking import following, sitting
+from qcodes_qreadout.detection.checking import drift
 from qcodes_qreadout.detection.checking import free_gain as gain_fit
-from qcodes_qreadout.detection.checking.portrait import Move
+from qcodes_qreadout.detection.checking.memory import remembered
+from qcodes_qreadout.detection.checking.mixture import Move
 from qcodes_qreadout.detection.checking.verdict import Check, examine, mismatch
 from qcodes_qreadout.detection.decisions import Decisions, as_dataset, decide_whole
 from qcodes_qreadout.detection.description import describe
@@ -252,14 +253,14 @@ class Bank:
         It raises a `ValueError` where the shots cannot tell drift from a change of population.
         """
         detector_of(self).check(records)
-        return moved_by(self, following.realignment(detector_of(self), records))
+        return moved_by(self, drift.realignment(detector_of(self), records))
 
     def moved(self, gain: complex, offset: complex = 0.0) -> "Bank":
         """Return the bank for a signal that is `gain * signal + offset` after the front end.
 
         The noise of voltages grows with the gain. For photons the offset is in 1/s.
         """
-        return moved_by(self, following.checked_move(detector_of(self), gain, offset))
+        return moved_by(self, drift.checked_move(detector_of(self), gain, offset))
 
     def stream(self, shots: int = 1) -> Stream:
         """Return a `Stream` that takes so many shots, one stretch of time after another."""
@@ -318,7 +319,7 @@ def decide_checked(
 
 def moved_by(bank: Bank, move: Move) -> Bank:
     """Return the bank, with its floor and its memory, for a signal that has moved."""
-    return assembled(*following.moved_parts(_parts(bank), move, detector_of(bank).photons))
+    return assembled(*drift.moved_parts(_parts(bank), move, detector_of(bank).photons))
 
 
 def remembering(bank: Bank, records: Iterable[Records], given: FrontEnd) -> Bank:
@@ -329,7 +330,7 @@ def remembering(bank: Bank, records: Iterable[Records], given: FrontEnd) -> Bank
         records: The raw records of each prepared outcome, or a single unlabelled batch.
         given: The front end as the user gave it, without what calibration chose.
     """
-    memory = sitting.remembered(detector_of(bank), list(records), given)
+    memory = remembered(detector_of(bank), list(records), given)
     return assembled(*_parts(bank)._replace(memory=memory))
 
 
@@ -357,7 +358,7 @@ def assembled(*parts: Any) -> Bank:
             f"the floor is for {floor.outcomes} outcomes, but there are {len(bank.outcomes)}."
         )
     detector = detector_of(bank)
-    if memory and (memory.portrait.iq, memory.portrait.photons) != (detector.iq, detector.photons):
+    if memory and (memory.mixture.iq, memory.mixture.photons) != (detector.iq, detector.photons):
         raise ValueError('its "memory" is of another kind of signal. Remove it.')
     detector.floor, detector.memory = floor, memory
     return bank

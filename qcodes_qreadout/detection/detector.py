@@ -75,7 +75,7 @@ class Detector:
     ) -> None:
         self.floor: Floor | None = None
         self.memory: Memory | None = None
-        self.portraits: dict[object, Any] = {}  # What checks have used lately, by shape of shot.
+        self.mixtures: dict[object, Any] = {}  # What checks have used lately, by shape of shot.
         self.hypotheses, self.front_end, self.dt = hypotheses, front_end or FrontEnd(), dt
         _check_hypotheses(hypotheses)
         self.signals = list({id(h.signal): h.signal for h in hypotheses}.values())

@@ -21,7 +21,6 @@ from qcodes_qreadout.signals.kinds import signal_from_json
 FORMAT = "qcodes-qreadout bank"
 VERSION = 2
 MAX_BYTES = 64 << 20
-_OPTIONAL = {"floor": Floor}
 
 
 class Parts(NamedTuple):
@@ -37,15 +36,16 @@ class Parts(NamedTuple):
 def encode(parts: Parts) -> dict[str, Any]:
     """Return a bank as plain data, in the oldest version of the format that can hold it."""
     listed = [plain(hypothesis) for hypothesis in parts.hypotheses]
-    extras = {name: plain(getattr(parts, name)) for name in _OPTIONAL if getattr(parts, name)}
-    newer = extras or parts.memory or any("kind" in entry["signal"] for entry in listed)
+    newer = parts.floor or parts.memory or any("kind" in entry["signal"] for entry in listed)
     document = {
         "format": FORMAT,
         "version": 2 if newer else 1,
         "dt": parts.dt,
         "front_end": plain(parts.front_end),
         "hypotheses": listed,
-    } | extras
+    }
+    if parts.floor:
+        document["floor"] = plain(parts.floor)
     if parts.memory:
         document["memory"] = {"of": _checksum(document)} | parts.memory.to_json()
     return document
@@ -123,21 +123,26 @@ def check_format(document: Any, form: str, newest: int, writer: str) -> None:
 def decode(document: Any) -> Parts:
     """Return the arguments of `Bank` from what `encode` gave."""
     check_format(document, FORMAT, VERSION, "Bank")
-    document = dict(document)
-    remembered = document.pop("memory", None)
-    extras: dict[str, Any] = {
-        name: kind.from_json(document[name]) for name, kind in _OPTIONAL.items() if name in document
-    }
-    fields(document, "the bank", " ".join(["format version dt front_end hypotheses", *extras]))
+    optional = [name for name in ("floor", "memory") if name in document]
+    fields(document, "the bank", " ".join(["format version dt front_end hypotheses", *optional]))
     front_end, listed = document["front_end"], items(document["hypotheses"], "hypotheses")
     if len(listed) > MAX_HYPOTHESES:
         raise ValueError(f"it has {len(listed):,} hypotheses, and the limit is {MAX_HYPOTHESES:,}.")
-    if remembered is not None:
-        memory = Memory.from_json(remembered)
-        extras["memory"] = memory if remembered.get("of") == _checksum(document) else None
+    floor = Floor.from_json(document["floor"]) if "floor" in document else None
+    memory = _memory(document)
     if front_end is not None:
         front_end = FrontEnd(**fields(front_end, "front_end", "window frequency decimate baseline"))
-    return Parts([_hypothesis(entry) for entry in listed], front_end, document["dt"], **extras)
+    return Parts(list(map(_hypothesis, listed)), front_end, document["dt"], floor, memory)
+
+
+def _memory(document: dict[str, Any]) -> Memory | None:
+    """Return the bank's memory, unless it has none or its model has been edited since."""
+    if (entry := document.get("memory")) is None:
+        return None
+    if not isinstance(entry, dict):
+        raise ValueError(f"the memory must be an object, got {entry!r:.80}. Remove it.")
+    memory = Memory.from_json({name: value for name, value in entry.items() if name != "of"})
+    return memory if entry.get("of") == _checksum(document) else None
 
 
 def _hypothesis(entry: Any) -> Hypothesis:

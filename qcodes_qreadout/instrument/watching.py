@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from qcodes_qreadout._util.warnings import warn_of_mismatch
 from qcodes_qreadout.detection.bank import Bank, detector_of, moved_by
-from qcodes_qreadout.detection.checking.following import Tracker
-from qcodes_qreadout.detection.checking.portrait import Move
+from qcodes_qreadout.detection.checking.drift import Tracker
+from qcodes_qreadout.detection.checking.mixture import Move
 from qcodes_qreadout.records import Records
 
 Report = Callable[[dict[str, str]], None]

@@ -209,6 +209,14 @@ def test_invalid_shots_are_left_out_and_no_shots_say_nothing():
         assert np.isnan(check.gain)
 
 
+def test_the_few_valid_shots_of_a_batch_are_found_and_checked():
+    values = np.full((2000, 100), np.nan)
+    values[1:9] = 1000 * decays(0.5, 8)
+
+    with pytest.warns(UserWarning, match="invalid"), pytest.warns(qr.MismatchWarning):
+        DECAY.decide(qr.Traces(values, DT))
+
+
 def test_lazy_shots_are_checked_when_they_are_computed():
     result = DECAY.decide(qr.Traces(da.from_array(1000 * decays(0.5), (1000, 50)), DT))
 

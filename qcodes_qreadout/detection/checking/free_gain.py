@@ -10,9 +10,9 @@ import numpy as np
 from qcodes_qreadout._util.arrays import Floats, Mask
 from qcodes_qreadout._util.interval import Z95, Interval
 from qcodes_qreadout.detection.checking.harm import noise_of
-from qcodes_qreadout.detection.checking.moves import gain_alone
-from qcodes_qreadout.detection.checking.portrait import Move
-from qcodes_qreadout.detection.checking.verdict import Examination, can_check
+from qcodes_qreadout.detection.checking.mixture import Move
+from qcodes_qreadout.detection.checking.moves import explain_by_gain
+from qcodes_qreadout.detection.checking.verdict import examination_of
 from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.detection.populations import best_shares, share_intervals
 from qcodes_qreadout.filtering import batches
@@ -23,13 +23,10 @@ _REACH = math.log(2)  # How far the gain may lie from its first estimate, in its
 
 def _first_estimate(detector: Detector, records: Records) -> Move:
     """Return the gain from which to start, and the size of the noise."""
-    if can_check(detector, records):
-        examination = Examination(detector, records)
-        if (rows := examination.rows()).shots:
-            finding = gain_alone(examination.portrait, rows)
-            ratio, differs = noise_of(finding)
-            return Move(finding.best.move.gain or 1.0, 0.0, ratio if differs else 1.0)
-    return Move()
+    if not (examination := examination_of(detector, records)):
+        return Move()
+    finding = explain_by_gain(examination.mixture, examination.rows)
+    return Move(finding.best.move.gain or 1.0, 0.0, noise_of(finding).factor)
 
 
 def free_intervals(
@@ -50,6 +47,7 @@ def free_intervals(
         return start._replace(gain=start.gain * (factor if iq else factor.real))
 
     def likelihoods(log_gain: complex) -> tuple[Floats, Floats]:
+        """Return the outcomes' likelihoods over each shot's largest, and the log of that."""
         detector = moved(move_at(log_gain))
         logs, common = batches.likelihoods(detector.engine(records), detector.front_end, records)
         with np.errstate(invalid="ignore"):
@@ -64,12 +62,14 @@ def free_intervals(
 
     @cache
     def profile(log_gain: complex) -> tuple[Floats, float]:
+        """Return the best shares at this gain, and the batch's log-likelihood."""
         relative, tops = likelihoods(log_gain)
-        if not np.isfinite(tops[valid]).all():
+        if not np.isfinite(tops[valid]).all():  # This gain rules a shot out.
             return profile(0)[0], profile(0)[1] - 1e9
         shares, value = best_shares(relative[valid], enough=1e-5)
         return shares, value + float(tops[valid].sum())
 
+    # The best size of the gain. For IQ, its size and its phase take turns, twice.
     best, axes = 0j, (1, 1j) if iq else (1,)
     for axis in axes * len(axes):
         found = minimize_scalar(
@@ -79,6 +79,7 @@ def free_intervals(
         )
         best += found.x * axis if -found.fun > profile(best)[1] + 1e-3 else 0
 
+    # How far the shares fall and rise between the gain's limits, as sums of squares.
     shares, top = profile(best)
     below, above = np.zeros((2, len(shares)))
     for axis in axes:

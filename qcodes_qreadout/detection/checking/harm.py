@@ -1,4 +1,4 @@
-"""Whether a difference between a batch and a portrait matters."""
+"""Whether a difference between a batch and a mixture matters."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -7,128 +7,159 @@ from typing import NamedTuple
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Floats
-from qcodes_qreadout.detection.checking.evidence import BEYOND_CHANCE, evidence
+from qcodes_qreadout.detection.checking.assignment import Assignment
+from qcodes_qreadout.detection.checking.mixture import Mixture
 from qcodes_qreadout.detection.checking.moves import GAIN, NEITHER, Finding
-from qcodes_qreadout.detection.checking.portrait import Portrait, Weighed
+from qcodes_qreadout.detection.checking.significance import BEYOND_CHANCE, departures
 
-_WORSE = 0.35  # The share by which the error may grow,
-_NEGLIGIBLE = 2e-4  # and by how much it may grow in any case.
+# The limits of harm, which docs/drift.md states.
+_WORSE = 0.35  # The share by which the error may grow.
 _POPULATION = 0.03  # How far a population may be pulled.
-_GAIN = 0.22  # How far LLRs may be scaled by the gain,
-_NOISE = 0.5, 1.5  # and by the noise's standard deviation.
-_ROUGH_NOISE = 1.35
+_GAIN = 0.22  # How far LLRs may be scaled by the gain.
+_NOISE = 0.5, 1.5  # The range of the noise's standard deviation, over the bank's.
+_ROUGH_NOISE = 1.35  # Up to this ratio, real noise may differ from a model's without any fault.
 _SHAPE = 0.2  # How far an outcome's mean may be off, as a share of the contrast.
-_FELT = 0.06  # Shots that have moved less, as a share of the contrast, say little of the others.
+NO_SIGNAL = 0.2
+"""A gain below which the signal counts as lost."""
+NEGLIGIBLE_ERROR = 2e-4
+"""By how much an error rate may grow in any case."""
+
+_NOTICEABLE = 0.06  # Shots that have moved less, as a share of the contrast, say little of others.
 _FEW = 0.04  # A smaller share of a batch may be strays from any outcome.
-_DRAWS = 6000
+_DRAWS = 6000  # Shots on which errors are compared.
 
 
 class Harm(NamedTuple):
     """Which differences are too large to ignore."""
 
-    moved: bool  # The gain or the offset.
-    noise: bool
-    shape: bool  # What no gain and offset explain.
+    moved: bool = False  # The gain or the offset.
+    noise: bool = False
+    shape: bool = False  # What no gain and offset explain.
 
 
-def noise_of(finding: Finding) -> tuple[float, bool]:
-    """Return the noise's size over the portrait's, and whether it differs beyond chance."""
-    weighed, size = finding.best.weighed, finding.best.move.noise
-    if (whitener := weighed.portrait.whitener) is not None:
-        usual = replace(weighed.portrait, whitener=whitener * size)
-        tested = evidence(Weighed(usual, weighed.rows))
-    else:
-        tested = evidence(weighed)
-    return size * weighed.noise_ratio, tested.wild or tested.noise > BEYOND_CHANCE
+class Noise(NamedTuple):
+    """A batch's noise, after the best move."""
+
+    ratio: float  # Its standard deviation over the mixture's.
+    differs: bool  # Whether that is beyond chance.
+
+    @property
+    def factor(self) -> float:
+        """By what to multiply the bank's noise."""
+        return self.ratio if self.differs else 1.0
 
 
-def misshapen(weighed: Weighed) -> Floats:
-    """Return how far each hypothesis's shots lie from its mean, or zero if that may be chance."""
-    portrait, (values, counts) = weighed.portrait, weighed.rows
-    owned = portrait.members @ weighed.chances * counts
-    real = (evidence(weighed).shapes > BEYOND_CHANCE) & (weighed.shares > _FEW)
+def noise_of(finding: Finding) -> Noise:
+    """Measure the noise that the best fit leaves."""
+    assigned, size = finding.best.assigned, finding.best.move.noise
+    ratio = size * assigned.noise_ratio
+    if (whitener := assigned.mixture.whitener) is not None:  # Test the noise that it had at first.
+        assigned = Assignment(replace(assigned.mixture, whitener=whitener * size), assigned.rows)
+    found = departures(assigned)
+    return Noise(ratio, found.wild or found.noise > BEYOND_CHANCE)
+
+
+def _distortions(assigned: Assignment) -> Floats:
+    """Return how far each hypothesis's shots lie from its mean, shape (hypotheses, numbers).
+
+    It is zero where that may be chance.
+    """
+    mixture, (values, counts) = assigned.mixture, assigned.rows
+    owned = mixture.members @ assigned.posterior * counts
+    real = (departures(assigned).shapes > BEYOND_CHANCE) & (assigned.shares > _FEW)
     means = owned @ values / (owned.sum(axis=1, keepdims=True) + 1e-300)
-    return np.where(real[:, np.newaxis], means - portrait.means, 0)
+    return np.where(real[:, np.newaxis], means - mixture.means, 0)
 
 
 def harm(
-    portrait: Portrait, finding: Finding, by_model: bool = False, strictness: float = 1.0
+    mixture: Mixture, finding: Finding, simulated: bool = False, strictness: float = 1.0
 ) -> Harm:
-    """Weigh what was found against the bank's portrait.
+    """Hold what was found to the limits, and if it is within them, see what it does to the error.
 
-    A portrait made `by_model` alone has the noise only roughly. `strictness` divides the limits.
+    A mixture that is only `simulated` has the noise roughly. `strictness` divides the limits.
     """
-    free, move, weighed = finding.best
-    (ratio, noisy), bends = noise_of(finding), misshapen(weighed)
-    noisy &= not (by_model and 1 < ratio < _ROUGH_NOISE)
-    steps = ((weighed.portrait.templates - portrait.templates) ** 2).sum(axis=1)
-    felt = steps @ weighed.occupations > weighed.rows.shots * (_FELT * portrait.contrast) ** 2
+    free, move, assigned = finding.best
+    (ratio, noisy), distortions = noise_of(finding), _distortions(assigned)
+    noisy &= not (simulated and 1 < ratio < _ROUGH_NOISE)
+    distorted, templates = bool(distortions.any()), assigned.mixture.templates
+    # Shots at a level of zero stay put under any gain, so then the gain means nothing.
+    travelled = ((templates - mixture.templates) ** 2).sum(axis=1) @ assigned.occupations
+    noticeable = travelled > assigned.rows.shots * (_NOTICEABLE * mixture.contrast) ** 2
     scaled = max(abs(move.gain) - 1, 1 - move.gain.real) * strictness > _GAIN
-    gone = free == GAIN and abs(move.gain) < 0.2
-    pulled = np.bincount(portrait.outcomes, weighed.shares - finding.unmoved.weighed.shares)
-    bent = float(np.linalg.norm(bends, axis=1).max())
+    lost = free == GAIN and abs(move.gain) < NO_SIGNAL
+    pulled = np.bincount(mixture.outcomes, assigned.shares - finding.unmoved.assigned.shares)
+    distortion = float(np.linalg.norm(distortions, axis=1).max())
     found = Harm(
-        bool((felt and scaled) or gone or np.abs(pulled).max() * strictness > _POPULATION),
+        bool((noticeable and scaled) or lost or np.abs(pulled).max() * strictness > _POPULATION),
         noisy and not _NOISE[0] < ratio**strictness < _NOISE[1],
-        bent * strictness > _SHAPE * portrait.contrast * abs(move.gain),
+        distortion * strictness > _SHAPE * mixture.contrast * abs(move.gain),
     )
-    if any(found) or not (free != NEITHER or noisy or bent):
+    if any(found) or not (free != NEITHER or noisy or distorted):
         return found
-    trial, templates = _trial(portrait), weighed.portrait.templates
-    common = np.bincount(portrait.outcomes, weighed.shares)[portrait.outcomes] > _FEW
-    mixtures = np.array([weighed.shares * common, *[trial.even] * bool(felt)]) * strictness
-    if not trial.fails(mixtures, templates + bends[portrait.owners], ratio if noisy else 1.0):
+
+    # The error counts for this batch, and if the move is sure, for an even one too.
+    trial = _trial(mixture)
+    common = np.bincount(mixture.outcomes, assigned.shares)[mixture.outcomes] > _FEW
+    shares = (
+        np.array([assigned.shares * common] + ([trial.even] if noticeable else [])) * strictness
+    )
+    if not trial.errs_more(shares, templates + distortions[mixture.owners], ratio if noisy else 1):
         return found
-    if not (noisy or bent) or (free != NEITHER and trial.fails(mixtures, templates, 1.0)):
-        return Harm(True, False, False)
-    return Harm(False, not bent, bool(bent))
+    if not (noisy or distorted) or (free != NEITHER and trial.errs_more(shares, templates, 1.0)):
+        return Harm(moved=True)
+    return Harm(noise=not distorted, shape=distorted)
 
 
 class _Trial:
-    """Shots drawn from a portrait, to be changed and then decided by it."""
+    """Shots drawn from a mixture, to be changed and then decided by it."""
 
-    def __init__(self, portrait: Portrait) -> None:
-        self._portrait, rng = portrait, np.random.default_rng(0)
-        alike = np.bincount(portrait.outcomes)
-        self.even: Floats = 1 / len(alike) / alike[portrait.outcomes]
+    def __init__(self, mixture: Mixture) -> None:
+        self._mixture, rng = mixture, np.random.default_rng(0)
+        alike = np.bincount(mixture.outcomes)
+        self.even: Floats = 1 / len(alike) / alike[mixture.outcomes]
         """Shares of the hypotheses under which all outcomes are equally likely."""
-        marks = (np.arange(_DRAWS) + 0.5) / _DRAWS * portrait.weights.sum()
-        self._chosen = np.searchsorted(portrait.weights.cumsum(), marks)
-        self._means = portrait.templates[self._chosen]
-        if portrait.whitener is None:
+        marks = (np.arange(_DRAWS) + 0.5) / _DRAWS * mixture.weights.sum()
+        self._chosen = np.searchsorted(mixture.weights.cumsum(), marks)
+        self._means = mixture.templates[self._chosen]
+        if mixture.whitener is None:
             self._shots = rng.poisson(self._means).astype(float)
         else:
-            white = rng.standard_normal(self._means.shape) @ np.linalg.inv(portrait.whitener)
-            self._shots = self._means + white * np.sqrt(portrait.variances[self._chosen, None])
+            white = rng.standard_normal(self._means.shape) @ np.linalg.inv(mixture.whitener)
+            self._shots = self._means + white * np.sqrt(mixture.variances[self._chosen, None])
         # A bank does not take a shot for a jump just because it lies far from every template. So
         # all have the same noise, or if that tells the outcomes apart, those of one hypothesis.
-        own = np.where(portrait.members > 0, portrait.variances, np.inf).min(axis=1)
-        self._judge = replace(portrait, variances=np.full(len(portrait.owners), own.min()))
+        own = np.where(mixture.members > 0, mixture.variances, np.inf).min(axis=1)
+        self._judge = replace(mixture, variances=np.full(len(mixture.owners), own.min()))
         self._usual = self._errors(self._judge, self._shots)
-        if own.max() > 1.3 * own.min() and not portrait.photons:
-            judge = replace(portrait, variances=own[portrait.owners])
+        if own.max() > 1.3 * own.min() and not mixture.photons:
+            judge = replace(mixture, variances=own[mixture.owners])
             if (errors := self._errors(judge, self._shots)).sum() < self._usual.sum():
                 self._judge, self._usual = judge, errors
 
-    def fails(self, mixtures: Floats, templates: Floats, noise: float) -> bool:
-        """Return whether any of these mixtures errs much more with such templates and noise."""
+    def errs_more(self, shares: Floats, templates: Floats, noise: float) -> bool:
+        """Return whether any batch errs much more with these templates and this noise ratio.
+
+        `shares` has the shape (batches, hypotheses). The same draws are changed, not drawn anew,
+        so that chance cancels in the comparison.
+        """
         old, new, rng = self._means, templates[self._chosen], np.random.default_rng(1)
-        if self._portrait.photons:
+        if self._mixture.photons:
             kept = rng.binomial(self._shots.astype(np.int64), np.clip(new / (old + 1e-9), 0, 1))
             shots = kept + rng.poisson(np.maximum(new - old, 0)).astype(float)
         else:
             shots = new + noise * (self._shots - old)
-        excess = mixtures @ (self._errors(self._judge, shots) - self._usual)
-        return bool(excess.max() > _WORSE * self.even @ self._usual + _NEGLIGIBLE)
+        excess = shares @ (self._errors(self._judge, shots) - self._usual)
+        return bool(excess.max() > _WORSE * self.even @ self._usual + NEGLIGIBLE_ERROR)
 
-    def _errors(self, judge: Portrait, shots: Floats) -> Floats:
+    def _errors(self, judge: Mixture, shots: Floats) -> Floats:
         """Return each hypothesis's error. A near miss counts in part, which steadies the figure."""
-        portrait, owners = self._portrait, self._portrait.owners[self._chosen]
-        logs = judge.logs(shots, robust=False)[0]
+        mixture, owners = self._mixture, self._mixture.owners[self._chosen]
+        squares = judge.squared_distances(judge.centred(shots))
+        logs = judge.log_likelihoods(shots, squares, gaussian=True)
         chances = np.exp(np.maximum(logs - logs.max(axis=0), -50))
-        by_outcome = portrait.outcomes == np.arange(portrait.outcomes.max() + 1)[:, np.newaxis]
-        odds = ((by_outcome * self.even) @ portrait.members @ chances) ** 2
-        wrong = 1 - odds[portrait.outcomes[owners], np.arange(_DRAWS)] / odds.sum(axis=0)
+        by_outcome = mixture.outcomes == np.arange(mixture.outcomes.max() + 1)[:, np.newaxis]
+        odds = ((by_outcome * self.even) @ mixture.members @ chances) ** 2
+        wrong = 1 - odds[mixture.outcomes[owners], np.arange(_DRAWS)] / odds.sum(axis=0)
         return np.asarray(np.bincount(owners, wrong) / np.bincount(owners))
 
 

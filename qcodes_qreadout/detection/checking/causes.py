@@ -6,11 +6,14 @@ import math
 import numpy as np
 
 from qcodes_qreadout.detection.checking.blocks import leaving_rates
-from qcodes_qreadout.detection.checking.harm import Harm
-from qcodes_qreadout.detection.checking.portrait import Move, Portrait
+from qcodes_qreadout.detection.checking.harm import NO_SIGNAL, Harm
+from qcodes_qreadout.detection.checking.mixture import Mixture, Move
 from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.records import Records, TimeTags
 from qcodes_qreadout.records.front_end import window_span
+
+BEYOND_REALIGNING = "points", "transposed", "dt", "length"
+"""The causes that no gain and offset can mend."""
 
 _REALIGN = "Use bank.realigned(records), or calibrate again."
 _FLAT = "A flat array is one shot: pass integrated points as points[:, None]."
@@ -27,11 +30,11 @@ def is_flat(detector: Detector, records: Records) -> bool:
     )
 
 
-def verdict(
-    detector: Detector, records: Records, portrait: Portrait, move: Move, harm: Harm
+def diagnose(
+    detector: Detector, records: Records, mixture: Mixture, move: Move, harm: Harm
 ) -> tuple[str | None, str]:
     """Return a word for the cause, which is None if there is no harm, and the whole text."""
-    figures = _figures(portrait, move)
+    figures = _figures(mixture, move)
     if is_flat(detector, records):
         return "points", (
             "The shots do not fit the bank, which was calibrated on one point a shot: these"
@@ -39,24 +42,24 @@ def verdict(
         )
     if not any(harm):
         return None, f"The shots fit the bank. {figures}"
-    cause, text = _of_the_records(detector, records, move) or _of_the_signal(portrait, move, harm)
-    if not isinstance(records, TimeTags) and cause not in ("transposed", "dt"):
-        shots, samples = records.values.shape
-        if shots == 1 < samples and not detector.memory:
+    cause, text = _in_the_records(detector, records, move) or _in_the_signal(mixture, move, harm)
+    if not (isinstance(records, TimeTags) or detector.memory or cause == "dt"):
+        shots, samples = records.values.shape  # Without a memory, their shape can only be a hint.
+        if shots == 1 < samples:
             text += f" {_FLAT}"
-        elif not detector.memory and samples > 1 and (shots < samples or cause == "no signal"):
+        elif samples > 1 and (shots < samples or cause == "no signal"):
             text += f" If the array is transposed, its {samples:,} columns are the shots."
     return cause, f"The shots do not fit the bank, so its results may be wrong. {text} {figures}"
 
 
-def _figures(portrait: Portrait, move: Move) -> str:
+def _figures(mixture: Mixture, move: Move) -> str:
     gain = (
         f"{abs(move.gain):.4g}, phase {_degrees(move):.1f} degrees"
-        if portrait.iq
+        if mixture.iq
         else f"{move.gain:.4g}"
     )
     return (
-        f"Against the bank: gain {gain}, offset {move.offset:.3g}{' /s' * portrait.photons},"
+        f"Against the bank: gain {gain}, offset {move.offset:.3g}{' /s' * mixture.photons},"
         f" noise ratio {move.noise:.3g}."
     )
 
@@ -65,7 +68,7 @@ def _degrees(move: Move) -> float:
     return math.degrees(cmath.phase(move.gain))
 
 
-def _of_the_records(detector: Detector, records: Records, move: Move) -> tuple[str, str] | None:
+def _in_the_records(detector: Detector, records: Records, move: Move) -> tuple[str, str] | None:
     """Return a cause that lies in how the records were passed."""
     memory, (start, stop) = detector.memory, window_span(detector.front_end, records)
     size, time = abs(move.gain), "duration" if isinstance(records, TimeTags) else "dt"
@@ -100,10 +103,10 @@ def _of_the_records(detector: Detector, records: Records, move: Move) -> tuple[s
     return None
 
 
-def _of_the_signal(portrait: Portrait, move: Move, harm: Harm) -> tuple[str, str]:
-    """Return the change that accounts for most."""
+def _in_the_signal(mixture: Mixture, move: Move, harm: Harm) -> tuple[str, str]:
+    """Return the change that fits for most."""
     size = abs(move.gain)
-    if size < 0.2:
+    if size < NO_SIGNAL:
         return "no signal", "There is little or no signal. Check that the readout tone is on."
     if harm.shape:
         return "shape", (
@@ -115,19 +118,19 @@ def _of_the_signal(portrait: Portrait, move: Move, harm: Harm) -> tuple[str, str
             f"Their noise is {move.noise:.3g} times the bank's. Check the amplifiers, the units, dt"
             " and any averaging, look for leakage to another state, or calibrate again."
         )
-    what = "light level" if portrait.photons else "gain"
+    what = "light level" if mixture.photons else "gain"
     turned = (
         f"The phase has turned by {_degrees(move):.0f} degrees"
-        if portrait.iq
+        if mixture.iq
         else "The sign has changed"
     )
-    shifted = "background" if portrait.photons else "offset"
-    parts = [
+    shifted = "background" if mixture.photons else "offset"
+    parts = [  # Each cause, with its own part of the change in gain and in offset.
         ("gain", size - 1, 0.0, f"The {what} has changed by {size - 1:+.0%}"),
         ("phase", move.gain - size, 0.0, turned),
         ("offset", 0.0, move.offset, f"The {shifted} has changed by {move.offset:.3g}"),
     ]
     cause, _, _, text = max(
-        parts, key=lambda part: float(np.linalg.norm(portrait.shifted(portrait.means, *part[1:3])))
+        parts, key=lambda part: float(np.linalg.norm(mixture.shifted(mixture.means, *part[1:3])))
     )
     return cause, f"{text}. {_REALIGN}"

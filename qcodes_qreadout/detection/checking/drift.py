@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from qcodes_qreadout._util import checks
+from qcodes_qreadout.detection.checking.blocks import Layout, Rows
+from qcodes_qreadout.detection.checking.causes import BEYOND_REALIGNING
 from qcodes_qreadout.detection.checking.harm import harm, noise_of
+from qcodes_qreadout.detection.checking.mixture import Mixture, Move
 from qcodes_qreadout.detection.checking.moves import (
     NEITHER,
     Finding,
     distance,
-    find,
+    explain,
     pins_the_gain,
     shows_two_outcomes,
 )
-from qcodes_qreadout.detection.checking.portrait import Move, Portrait, Rows
-from qcodes_qreadout.detection.checking.verdict import Examination, can_check
+from qcodes_qreadout.detection.checking.verdict import examination_of
 from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.detection.storage import Parts
 from qcodes_qreadout.records import Records
@@ -45,19 +47,20 @@ def moved_parts(parts: Parts, move: Move, photons: bool) -> Parts:
     return parts._replace(
         hypotheses=[replace(h, signal=signals[h.signal]) for h in parts.hypotheses],
         floor=floor and floor.moved(move.gain, move.offset * (floor.dt if photons else 1)),
-        memory=memory and replace(memory, portrait=memory.portrait.moved(move)),
+        memory=memory and replace(memory, mixture=memory.mixture.moved(move)),
     )
 
 
-def _doubt(portrait: Portrait, finding: Finding) -> str | None:
-    """Return why the best account cannot be relied on, if so."""
+def _doubt(mixture: Mixture, finding: Finding) -> str | None:
+    """Return why the best fit cannot be relied on, if so."""
     best = finding.best
-    if harm(portrait, finding).shape:
+    if harm(mixture, finding).shape:
         return "no gain and offset make them fit"
-    if not pins_the_gain(portrait, best):
+    if not pins_the_gain(mixture, best):
         return "they leave the gain open, as too few shots do, or shots without a signal"
-    near = 2 * distance(portrait, best.move) if shows_two_outcomes(best) else np.inf
-    if any(distance(portrait, rival.move) < near for rival in finding.rivals):
+    # With two clouds in sight, a rival that needs twice as large a move can be dismissed.
+    near = 2 * distance(mixture, best.move) if shows_two_outcomes(best) else np.inf
+    if any(distance(mixture, rival.move) < near for rival in finding.rivals):
         return "another gain or offset, with other populations, explains them as well"
     return None
 
@@ -65,15 +68,12 @@ def _doubt(portrait: Portrait, finding: Finding) -> str | None:
 def realignment(detector: Detector, records: Records) -> Move:
     """Return the move that fits checked records, and raise unless there is just one."""
     doubt: str | None = "there is no valid shot, or the bank has too many outcomes"
-    if can_check(detector, records):
-        examination = Examination(detector, records)
-        if (rows := examination.rows()).shots:
-            check, finding = examination.check(rows)
-            if check.cause in ("points", "transposed", "dt", "length"):
-                raise ValueError(f"No gain and offset can mend this. {check}")
-            if not (doubt := _doubt(examination.portrait, finding)):
-                ratio, differs = noise_of(finding)
-                return Move(check.gain, check.offset, ratio if differs else 1.0)
+    if examination := examination_of(detector, records):
+        check, finding = examination.check()
+        if check.cause in BEYOND_REALIGNING:
+            raise ValueError(f"No gain and offset can mend this. {check}")
+        if not (doubt := _doubt(examination.mixture, finding)):
+            return Move(check.gain, check.offset, noise_of(finding).factor)
     raise ValueError(
         f"These shots cannot tell drift from a change of population: {doubt}. Give some hundred"
         " shots of each outcome in one batch, such as after a pi/2 pulse, or calibrate again."
@@ -88,22 +88,22 @@ class Tracker:
 
     def __init__(self, detector: Detector) -> None:
         self._detector = detector
-        self._pooled: tuple[object, Rows] | None = None
+        self._pooled: tuple[Layout, Rows] | None = None
         self.move = Move(1 + 0j, 0j) if detector.iq else Move()
 
     def update(self, records: Records) -> Move:
         """Take in a batch of checked records, and return the move by which to decide it."""
-        if not can_check(self._detector, records):
+        if not (examination := examination_of(self._detector, records, self.move)):
             return self.move
-        examination = Examination(self._detector, records, self.move)
-        rows = self._joined(examination.layout, examination.rows())
-        if rows.shots and (step := _step(examination.portrait, rows)):
+        rows = self._joined(examination.layout, examination.rows)
+        if step := _step(examination.mixture, rows):
             gain = step.gain * self.move.gain
             self.move = Move(gain, step.gain * self.move.offset + step.offset, abs(gain))
             self._pooled = None
         return self.move
 
-    def _joined(self, layout: object, rows: Rows) -> Rows:
+    def _joined(self, layout: Layout, rows: Rows) -> Rows:
+        """Return a small batch together with the latest shots since the last step."""
         if self._pooled and self._pooled[0] == layout and rows.shots < _POOLED:
             pairs = zip(self._pooled[1], rows, strict=True)
             rows = Rows(*(np.concatenate(pair)[-_POOLED:] for pair in pairs))
@@ -111,15 +111,15 @@ class Tracker:
         return rows
 
 
-def _step(portrait: Portrait, rows: Rows) -> Move | None:
+def _step(mixture: Mixture, rows: Rows) -> Move | None:
     """Return a small move that the shots call for, or a larger one that they leave no doubt of."""
-    finding = find(portrait, rows, anywhere=False)
-    found = harm(portrait, finding) if finding.best.free != NEITHER else None
-    if found is None and not noise_of(finding)[1]:
+    finding = explain(mixture, rows, anywhere=False)
+    found = harm(mixture, finding) if finding.best.free != NEITHER else None
+    if found is None and not noise_of(finding).differs:
         return None
-    if found is None or found.shape or found.noise or distance(portrait, finding.best.move) > _STEP:
-        finding = find(portrait, rows, anywhere=True)
-        if finding.best.free == NEITHER or _doubt(portrait, finding):
+    if found is None or found.shape or found.noise or distance(mixture, finding.best.move) > _STEP:
+        finding = explain(mixture, rows, anywhere=True)
+        if finding.best.free == NEITHER or _doubt(mixture, finding):
             return None
-    move = finding.best.move
+    move = finding.best.move  # So large a change is a fault, such as a lost tone, and not drift.
     return move if 0.5 < abs(move.gain) < 2 and 0.25 < move.noise < 4 else None

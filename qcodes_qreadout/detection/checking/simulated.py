@@ -1,6 +1,5 @@
-"""A bank's portrait: from its model alone, or with the shots that it was calibrated on."""
+"""A bank's mixture from its model alone, by simulation."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -10,19 +9,18 @@ from qcodes_qreadout._util.arrays import Array, Floats
 from qcodes_qreadout._util.curve import extremes, scaled
 from qcodes_qreadout.detection.checking.blocks import (
     Layout,
+    Rows,
     binned,
-    layout_of,
     leaving_rates,
-    many_rows,
+    needs_each_sample,
 )
-from qcodes_qreadout.detection.checking.likeness import (
-    best_likeness,
+from qcodes_qreadout.detection.checking.fitting import (
+    best_of_both,
+    first_guess,
     noise_around,
-    sketch,
-    touched_up,
+    refitted,
 )
-from qcodes_qreadout.detection.checking.memory import Memory, rounded
-from qcodes_qreadout.detection.checking.portrait import Portrait, Rows
+from qcodes_qreadout.detection.checking.mixture import Mixture
 from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.model.hypothesis import (
     Hypothesis,
@@ -31,26 +29,28 @@ from qcodes_qreadout.model.hypothesis import (
     log_initial,
 )
 from qcodes_qreadout.model.simulation import draw_samples, draw_tags
-from qcodes_qreadout.records import Records, TimeTags
-from qcodes_qreadout.records.front_end import FrontEnd, baseline_samples, window_span
+from qcodes_qreadout.records.front_end import FrontEnd, baseline_samples
 from qcodes_qreadout.signals.laws import Span
 from qcodes_qreadout.signals.stays import SampledStays
 
 MOST_HYPOTHESES = 128
-_SHOTS = 4096  # Simulated for a portrait, of all hypotheses together.
-_SAMPLES = 2e6
-_MOST_JUMPS = 64
+"""The most that a mixture holds. Of a larger bank, some of each outcome are picked at random."""
+
+_SHOTS = 4096  # Simulated for a mixture, of all hypotheses together.
+_SAMPLES = 2e6  # Fewer shots are simulated if they would have more samples in all.
+_MOST_JUMPS = 64  # In a shot. More would only blur its blocks in the same way.
+_FEW_HYPOTHESES = 8  # For more, a second mixture from the shots alone would take too long.
 
 
-def from_model(detector: Detector, layout: Layout) -> Portrait:
-    """Return the portrait of the model itself. One bank and layout always give the same."""
-    # Priors play no part, so a grid's bank keeps its portrait as its posterior changes.
+def from_model(detector: Detector, layout: Layout) -> Mixture:
+    """Return the mixture of the model itself. One bank and layout always give the same."""
+    # Priors play no part, so a grid's bank keeps its mixture as its posterior changes.
     hypotheses = tuple(replace(hypothesis, prior=1.0) for hypothesis in detector.hypotheses)
     return _simulated(hypotheses, detector.front_end, layout)
 
 
 @lru_cache(maxsize=16)
-def _simulated(hypotheses: tuple[Hypothesis, ...], front_end: FrontEnd, layout: Layout) -> Portrait:
+def _simulated(hypotheses: tuple[Hypothesis, ...], front_end: FrontEnd, layout: Layout) -> Mixture:
     detector = Detector(hypotheses, front_end, None)
     rng, outcome_of = np.random.default_rng(0), detector.pooling.outcome_of
     each = MOST_HYPOTHESES // len(detector.outcomes)
@@ -66,28 +66,17 @@ def _simulated(hypotheses: tuple[Hypothesis, ...], front_end: FrontEnd, layout: 
         hypothesis = _affordable(detector.hypotheses[index], layout)
         paths.append(_paths(detector, hypothesis, layout, 2 * shots, rng))
         groups.append(Rows.of(_drawn(detector, hypothesis, layout, shots, rng), False))
-    outline = sketch(detector, layout.step, outcome_of[chosen], paths, noise_around(paths, groups))
-    portrait = touched_up(outline, groups, pure=True, simulated=True)
-    if len(chosen) <= 8 and any(signal.models() for signal in detector.signals):
-        portrait = best_likeness(detector, portrait, groups, portrait.outcomes)
-    return portrait
-
-
-def remembered(detector: Detector, groups: Sequence[Records], given: FrontEnd) -> Memory:
-    """Return what to keep of calibration's records: one group for each prepared outcome, or all."""
-    first, layout = groups[0], layout_of(detector, groups[0])
-    model, (start, stop) = from_model(detector, layout), window_span(detector.front_end, first)
-    rows = [many_rows(detector, layout, model, records) for records in groups]
-    portrait = touched_up(model, [own for own in rows if own.shots])
-    if len(rows) == len(detector.outcomes) > 1 and all(own.shots for own in rows):
-        portrait = best_likeness(detector, portrait, rows, np.arange(len(rows)))
-    samples = 0 if isinstance(first, TimeTags) else first.values.shape[1]
-    return Memory(given, stop - start if len(groups) > 1 else None, samples, rounded(portrait))
+    noise = noise_around(paths, groups)
+    guess = first_guess(detector, layout.step, outcome_of[chosen], paths, noise)
+    mixture = refitted(guess, groups, pure=True, simulated=True)
+    if len(chosen) <= _FEW_HYPOTHESES and any(signal.models() for signal in detector.signals):
+        mixture = best_of_both(detector, mixture, groups, mixture.outcomes)
+    return mixture
 
 
 def _affordable(hypothesis: Hypothesis, layout: Layout) -> Hypothesis:
     """Return a hypothesis that is quick to draw: its jumps are slowed if they blur all the same."""
-    jumps = leaving_rates(hypothesis)[1] * layout.step * layout.blocks
+    jumps = leaving_rates(hypothesis)[1] * layout.duration
     factor, initial = _MOST_JUMPS / max(jumps, _MOST_JUMPS), np.exp(log_initial(hypothesis))
     rates = {jump: scaled(rate, factor) for jump, rate in hypothesis.rates.items()}
     return replace(hypothesis, rates=rates, initial=tuple(initial / initial.sum()), arming_time=0.0)
@@ -100,10 +89,10 @@ def _numbers(detector: Detector, blocks: Array) -> Floats:
 def _paths(
     detector: Detector, hypothesis: Hypothesis, layout: Layout, shots: int, rng: np.random.Generator
 ) -> Floats:
-    """Return shots without their noise."""
+    """Return shots without their noise, shape (shots, numbers)."""
     chances = initial_probabilities(hypothesis)
     first = np.searchsorted(chances.cumsum(), (np.arange(shots) + 0.5) / shots)
-    stays = jumps_of(hypothesis).draw(first, layout.step * layout.blocks, rng)
+    stays = jumps_of(hypothesis).draw(first, layout.duration, rng)
     means = SampledStays(stays, (shots, layout.blocks), layout.step, False).mean(
         hypothesis.signal.means
     )
@@ -113,16 +102,14 @@ def _paths(
 def _drawn(
     detector: Detector, hypothesis: Hypothesis, layout: Layout, shots: int, rng: np.random.Generator
 ) -> Floats:
-    """Return simulated shots. The paper's own models give a whole block in one draw."""
+    """Return simulated shots, shape (shots, numbers). There may be fewer than were asked for."""
     signal, front_end, samples = hypothesis.signal, detector.front_end, 1
-    if signal.dt or signal.models():
-        if not layout.size:
-            duration = layout.step * layout.blocks
-            photons = 1 + duration * max(extremes(mean)[1] for mean in signal.means)  # type: ignore[arg-type]
-            tags = draw_tags(
-                hypothesis, min(shots, 16 + int(_SAMPLES / 4 / photons)), duration, rng
-            )
-            return binned(tags[0], 0.0, layout.step, layout.blocks)
+    if needs_each_sample(signal):
+        if not layout.size:  # Time tags.
+            brightest = max(extremes(mean)[1] for mean in signal.means)  # type: ignore[arg-type]
+            shots = min(shots, 16 + int(_SAMPLES / 4 / (1 + layout.duration * brightest)))
+            tags = draw_tags(hypothesis, shots, layout.duration, rng)[0]
+            return binned(tags, 0.0, layout.step, layout.blocks)
         samples = layout.size // front_end.decimate
     if detector.ignores_baseline_noise():
         dt = layout.step / layout.size
