@@ -46,6 +46,14 @@ def split_quantity(text: str) -> tuple[str, str] | None:
     return (found[1], found[2]) if found else None
 
 
+def as_seconds(text: str) -> float | None:
+    """Return the time in s that text such as `2.5 ns` is, or None if it is none."""
+    quantity = split_quantity(text)
+    if quantity and (exponent := time_exponent(quantity[1])) is not None:
+        return shifted(quantity[0], exponent)
+    return None
+
+
 def split_unit(label: str) -> tuple[str, str]:
     """Return the name and the unit of `Time (ms)`, `U [V]`, `t/ns`, `dt_us` or `time in s`."""
     label = label.strip()

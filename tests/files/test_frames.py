@@ -56,6 +56,13 @@ def test_axes_name_a_table_s_grid_or_its_rows():
     assert_array_equal(frames("a.csv", axes=("shot", "channel")), COUNTS.reshape(-1, 1, 3))
 
 
+def test_an_empty_channel_is_mentioned_since_it_moves_the_others():
+    pd.DataFrame(CHANNELS | {"ch1": np.nan}).to_csv("a.csv", index=False)
+
+    with pytest.warns(UserWarning, match="'ch1' are skipped"):
+        frames("a.csv")
+
+
 def test_columns_without_names_are_channels():
     np.savetxt("a.txt", COUNTS[:, 0], "%d")
 

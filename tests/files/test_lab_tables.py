@@ -140,6 +140,12 @@ def test_a_missing_row_spoils_only_its_own_shot(columns):
     assert_array_equal(np.delete(values, 2, 0), np.delete(SHOTS, 2, 0))
 
 
+@pytest.mark.parametrize(("cell", "message"), [("", "no value in row 1"), ("about 0", "Line 2")])
+def test_a_damaged_shot_number_is_refused(cell, message):
+    with pytest.raises(ValueError, match=message):
+        qr.read(saved({"shot": [cell, *SHOT[1:]], "n": COUNTS.flat[:200]}), 1e-8, channel="n")
+
+
 @pytest.mark.parametrize("start", [0, 1e-3])
 def test_shots_at_different_rates_are_refused(start):
     table = {"shot": SHOT, "time": TIME * np.where(SHOT == 6, 1.5, 1) + start * SHOT, "V": V}
@@ -174,7 +180,7 @@ def test_the_names_of_columns_say_what_they_are(cells, names, expected, index):
 @pytest.mark.parametrize("names", [["{} ns".format, 100], ["{:.1f}us".format, 0.1]])
 def test_times_as_the_names_of_columns_give_dt_and_are_compared_with_it(names):
     spelt, step = names
-    path = saved(X, header=[spelt(k * step) for k in range(20)])
+    path = saved(X[:5], header=[spelt(k * step) for k in range(20)])
 
     assert qr.read(path).dt == qr.read(path, 1e-7).dt == 1e-7
     with pytest.warns(UserWarning, match="times in its header do not step evenly by dt"):

@@ -243,3 +243,26 @@ def test_a_late_first_photon_invents_no_dark_shots(clock, length, expected):
     photon_hdf5(clock + np.arange(500), 1e-3, acquisition_duration=length)
 
     assert np.diff(qr.read("a.h5", duration=0.1, sync="none").offsets).tolist() == expected
+
+
+@pytest.mark.parametrize("first", ["about 5,7,20", "#DIV/0!,7,20"])
+def test_a_first_shot_that_is_taken_for_a_heading_is_mentioned(first):
+    text(["times (ns)", first, "3", "4,8", "1,6,9"])
+
+    with pytest.warns(UserWarning, match="is read as a heading"):
+        assert len(qr.read("a.txt", duration=1e-6, kind="timetags")) == 3
+
+
+def test_an_empty_line_below_the_heading_is_mentioned_unless_it_says_nan():
+    rows = ["5,7,20", "3", "4,8"]
+    text(["times (ns)", "", *rows])
+    with pytest.warns(UserWarning, match="empty lines at its start"):
+        qr.read("a.txt", duration=1e-6, kind="timetags")
+
+    text(["times (ns)", "NaN", *rows])
+    assert np.diff(qr.read("a.txt", duration=1e-6, kind="timetags").offsets).tolist() == [
+        0,
+        3,
+        1,
+        2,
+    ]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_qreadout._util.units import split_unit, time_exponent
+from qcodes_qreadout._util.units import as_seconds, split_unit, time_exponent
 from qcodes_qreadout.files.layout.choosing import channel_number
 from qcodes_qreadout.files.layout.grid import are_nested, is_whole, numbers_shots, rows_of
 from qcodes_qreadout.files.layout.recording import Dimension, Label
@@ -134,6 +134,8 @@ def _is_key(column: Label, columns: list[Label], values: NDArray[Any]) -> bool:
     k, own = column.number, values[:, column.number]
     if k and not (column.name or column.unit):
         return False
+    if as_seconds(column.name.replace(",", ".")) is not None:  # The samples at that time.
+        return False
     if is_time(column.name):
         return True
     if time_exponent(column.unit or column.name) is not None:  # Or siemens, or counts/s.
@@ -141,7 +143,12 @@ def _is_key(column: Label, columns: list[Label], values: NDArray[Any]) -> bool:
     name = plain(split_unit(column.name)[0])
     if len(columns) == 1 or channel_number(column.name) is not None:
         return False
-    if numbers_shots(Coordinate(column.name, own)):
+    given = np.isfinite(own)
+    if given.sum() > len(own) / 2 and numbers_shots(Coordinate(column.name, own[given])):
+        if not given.all():
+            raise ValueError(
+                f"{column.name!r} has no value in row {given.argmin() + 1}. Fill it in."
+            )
         return True
     if name in _INDICES or (k == 0 and column.unit.lower() == "sequence"):
         return rises(own) or bool(np.isin(np.diff(own), (0, 1)).all() and own[-1] != own[0])

@@ -3,15 +3,17 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qcodes_qreadout._util.units import time_exponent
+from qcodes_qreadout._util.units import NUMBER, time_exponent
 from qcodes_qreadout.files.layout import tags
 from qcodes_qreadout.files.layout.recording import Found, Label
 from qcodes_qreadout.files.layout.words import may_count_shots
 from qcodes_qreadout.files.options import Note, Options
-from qcodes_qreadout.files.text.dialect import is_comment
+from qcodes_qreadout.files.text.dialect import is_blank, is_comment
 from qcodes_qreadout.files.text.keys import Keys, has_index
 from qcodes_qreadout.files.text.table import Table
 from qcodes_qreadout.files.timing.sampling import Coordinate
@@ -62,11 +64,8 @@ def read_ragged(
     told = options.tags and (len({*counts}) > 1 or not only_uneven)
     if not lengths or not (told or (rising and lengths > 2)):
         return None
-    if counts[: np.flatnonzero(counts)[-1]].all() and not counts[-1] and not lines[-2].strip():
-        note(
-            "The empty lines at its end are read as shots without photons, and no earlier shot is"
-            " dark. Write NaN in each that is a shot, and delete the others."
-        )
+    _mention_empty_ends(lines, heading, counts, note)
+    _mention_damaged_first_shot(heading, note)
     words = re.findall(r"(?:[(\[_/]|\bin |\bunits?\W+)([^\W\d_]+)\b", " ".join(heading))
     unit = next((word for word in words if time_exponent(word) is not None), "")
     return tags.from_counts(Coordinate("", np.concatenate(rows), unit), counts, options)
@@ -94,6 +93,30 @@ def _lines_of_numbers(lines: Sequence[str], options: Options) -> tuple[list[str]
         if not options.tags and rows and rows[-1][1:] != sorted(rows[-1][1:]):
             return None
     return heading, rows
+
+
+def _mention_empty_ends(
+    lines: Sequence[str], heading: list[str], counts: NDArray[Any], note: Note
+) -> None:
+    """Warn if the only dark shots are empty lines below the heading or at the end."""
+    if not np.trim_zeros(counts).all():
+        return
+    below_heading = heading and not counts[0] and is_blank(lines[lines.index(heading[-1]) + 1])
+    if below_heading or (not counts[-1] and is_blank(lines[-2])):
+        note(
+            f"The empty lines at its {'start' if below_heading else 'end'} are read as shots"
+            " without photons, and no other shot is dark. Write NaN in each that is a shot, and"
+            " delete the others."
+        )
+
+
+def _mention_damaged_first_shot(heading: list[str], note: Note) -> None:
+    """Warn if the heading's last line is mostly numbers, and they do not count the columns."""
+    line = heading[-1] if heading and not is_comment(heading[-1]) else ""
+    cells = [cell.strip() for cell in re.split(r"[,;\t|]", line)]
+    numbers = [float(cell) for cell in cells if re.fullmatch(NUMBER, cell)]
+    if len(numbers) > max(1, len(cells) / 2) and (np.diff(numbers) != 1).any():
+        note(f"{line!r:.40} is read as a heading. If it is the first shot, leave only its numbers.")
 
 
 def _without_counters(heading: list[str], rows: _Rows, options: Options) -> _Rows:

@@ -58,15 +58,17 @@ def read_text(path: Path, options: Options, note: Note) -> Found:
     values = table.values
     if not rows.keys:  # Keys show by themselves whether a row is missing.
         values = with_missing_rows(table, bool(series and series.role == "time"), dialect, note)
+    skipped = keys.skipped
     if series is None:
         _refuse_short(len(values), settings)
         found = _read_channels(values, signals, keys, settings, options, note)
-        return found._replace(skipped=keys.skipped)
-    block, dimensions = as_block(values, series, rows, header or series.times, options)
-    found = as_records([Recording(Piecewise.of(block), dimensions, settings)], options, note)
-    held = {*series.columns.ravel().tolist()}
-    skipped = keys.skipped + [name for number, name, _ in signals if number not in held]
-    if odd := [name for name in skipped if re.search(r"^$|^#|\d$", name)]:
+    else:
+        block, dimensions = as_block(values, series, rows, header or series.times, options)
+        found = as_records([Recording(Piecewise.of(block), dimensions, settings)], options, note)
+        held = {*series.columns.ravel().tolist()}
+        skipped = skipped + [name for number, name, _ in signals if number not in held]
+    odd = [name for name in skipped if re.search(r"^$|^#|\d$", name)]
+    if odd and (series or options.kind == "frames"):  # The later columns have moved up.
         note(
             f"The columns {listing(odd)} are skipped, being empty or not named like the others."
             " Fill them in and rename them if they belong to the shots, and else delete them."

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qcodes_qreadout._util.units import shifted, split_quantity, split_unit, time_exponent
+from qcodes_qreadout._util.units import as_seconds, split_unit, time_exponent
 from qcodes_qreadout.files.layout.axes import MOST_CHANNELS
 from qcodes_qreadout.files.layout.choosing import channel_number, matching
 from qcodes_qreadout.files.layout.grid import dimension_of
@@ -187,13 +187,8 @@ def _entries(signals: list[Label]) -> list[tuple[str, Any]]:
 
 def _times(names: Sequence[str]) -> Coordinate | None:
     """Return the times in s, if each name is a number with a unit of time."""
-    seconds = []
-    for name in names:
-        quantity = split_quantity(name.replace(",", "."))
-        if not quantity or (exponent := time_exponent(quantity[1])) is None:
-            return None
-        seconds.append(shifted(quantity[0], exponent))
-    return Coordinate("header", np.array(seconds), "s")
+    seconds = [as_seconds(name.replace(",", ".")) for name in names]
+    return None if None in seconds else Coordinate("header", np.array(seconds), "s")
 
 
 def _form(name: str) -> str:

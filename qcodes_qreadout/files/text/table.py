@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout._util.units import split_unit
+from qcodes_qreadout.files.layout.words import role_of
 from qcodes_qreadout.files.text.dialect import Dialect, body_sample, is_blank, is_comment
 from qcodes_qreadout.files.timing.sampling import is_setting, is_time
 
@@ -151,7 +152,7 @@ def _refuse_damaged_first_row(
     rising = bool((np.diff(numbers) > 0).all())  # Channels' numbers, or the samples' times.
     names = dialect.cells(above[0]) if above else []
     under_header = len(names) == len(cells) and not any(map(dialect.number, names))
-    under_header &= any(is_time(name) or split_unit(name)[1] for name in names)
+    under_header &= any(is_time(n) or split_unit(n)[1] or role_of(n) == "shot" for n in names)
     each_has_a_number = all(re.search(r"(?<![\w.])[-+]?\d", dialect.pointed(c)) for c in held)
     has_decimals = any(number % 1 for number in numbers) and not is_setting(held[0])
     starts_like_a_number = re.match(r"[-+]?[.,]?\d|#", held[0])
