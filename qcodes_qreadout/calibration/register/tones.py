@@ -10,7 +10,7 @@ import numpy as np
 from qcodes_qreadout._util.arrays import Array, Floats, Mask
 from qcodes_qreadout.calibration.register.patterns import Learnt, regression
 from qcodes_qreadout.calibration.report import Calibration
-from qcodes_qreadout.detection.register.crosstalk import Crosstalk
+from qcodes_qreadout.detection.register.crosstalk import Crosstalk, by_tone
 from qcodes_qreadout.detection.register.tones import Mixer, Tones, megahertz
 from qcodes_qreadout.records import Traces
 
@@ -34,10 +34,10 @@ def learn_tones(
     mixer = Mixer(records.dt, samples, iq, step, frequencies)
     tones = mixer(records)
     others = _crosstalk(tones, states, names)
-    parted = others.parted(tones)[0]
+    cleaned = others.removed(tones)[0]
     banks, errors, doubts = [], [], []
     for qubit, name in enumerate(names):
-        own = mixer.as_traces(parted[qubit])
+        own = mixer.as_traces(cleaned[qubit])
         try:
             found = calibrate({"0": own[~states[:, qubit]], "1": own[states[:, qubit]]})
         except ValueError as error:
@@ -130,7 +130,7 @@ def _crosstalk(tones: Array, prepared: Mask, names: Sequence[str]) -> Crosstalk:
             states.mean(axis=0) - 0.5, shifts, 1
         )
         crosstalk = Crosstalk(middle, shifts, 0 * shifts, np.eye(tones.shape[2]))
-        scores = crosstalk.scores(tones - middle)
+        scores = crosstalk.scores(by_tone(tones - middle))
         noise = np.cov((scores - (states - 0.5) @ crosstalk.gains).T)
         crosstalk = replace(
             crosstalk, noise=noise + 1e-6 * np.diag(noise).mean() * np.eye(len(noise))

@@ -9,13 +9,20 @@ import numpy as np
 from qcodes_qreadout._util.arrays import Array, Floats
 from qcodes_qreadout.detection.register.model import array
 
-_IN_CACHE = 1 << 14  # Numbers that are worked on at once.
-_OVERLAP = 0.1  # Beyond this, the first look at two qubits is taken jointly.
+_OVERLAP = 0.1  # Two qubits whose matched filters correlate more are looked at jointly.
+
+
+def by_tone(pairs: Array) -> Array:
+    """Turn the `Mixer`'s shape (rows, steps, 2 * tones) into a complex (tones, rows, steps)."""
+    return np.asarray(pairs, np.float32).view(np.complex64).transpose(2, 0, 1).copy()
 
 
 @dataclass(frozen=True, eq=False)
 class Crosstalk:
     """What the qubits' states do to the mixed-down tones, in pairs of I and Q as from `Mixer`.
+
+    A tone's *score* is its projection on its own qubit's shift: that qubit's state moves the real
+    part by 1. A state is counted from -1/2 to 1/2, so that 0 stands for not knowing it.
 
     Args:
         middle: Shape (steps, 2 * qubits): the mean over all patterns of states.
@@ -33,7 +40,7 @@ class Crosstalk:
     def __post_init__(self) -> None:
         middle = array(self.middle, "middle", [None, None])
         width = middle.shape[1]
-        shape = width // 2, len(middle), width + width % 2
+        shape = width // 2, len(middle), width + width % 2  # No shifts will fit an odd width.
         vars(self).update(
             middle=middle,
             shifts=array(self.shifts, "shifts", shape),
@@ -49,84 +56,83 @@ class Crosstalk:
         return np.asarray(np.einsum("qkq->qk", self.shifts.view(complex)))
 
     @cached_property
-    def _filters(self) -> Array:
-        own = self.own
-        matched = own.conj() / (np.abs(own) ** 2).sum(axis=1, keepdims=True)
-        filters = np.einsum("qk,qr,c->kqcr", matched, np.eye(len(own)), [1, 1j], order="C")
-        return np.asarray(filters.view(float).reshape(self.middle.size, -1).astype(np.float32))
+    def _projections(self) -> Array:
+        own = self.own[..., np.newaxis]
+        return np.asarray(own.conj() / (np.abs(own) ** 2).sum(axis=1, keepdims=True), np.complex64)
 
-    def scores(self, changes: Array) -> Floats:
-        """Return each tone along and across its own shift, over that: (shots, 2 * qubits)."""
-        return np.asarray((changes.reshape(len(changes), -1) @ self._filters).astype(float))
+    def scores(self, tones: Array) -> Floats:
+        """Take tones as from `by_tone`, and return both parts of each score: (rows, 2 * qubits)."""
+        return np.array((tones @ self._projections)[..., 0].T, complex, order="C").view(float)
 
     @cached_property
     def gains(self) -> Floats:
         """How each qubit's state moves the scores, shape (qubits, 2 * qubits)."""
-        return self.scores(self.shifts)
+        return self.scores(by_tone(self.shifts))
 
     @cached_property
-    def _regression(self) -> tuple[Array, Array, Array]:
-        """Return the matched filters on the scores, their overlaps, and filters that part them."""
-        filters = np.linalg.solve(self.noise, self.gains.T)
-        overlaps = self.gains @ filters
-        errors = np.linalg.pinv(overlaps)
-        return filters, overlaps, filters @ errors / errors.diagonal()
+    def _matched(self) -> Floats:
+        """Each qubit's matched filter on the scores, shape (2 * qubits, qubits)."""
+        return np.asarray(np.linalg.solve(self.noise, self.gains.T))
+
+    @cached_property
+    def _overlaps(self) -> Floats:
+        """How each qubit's state moves each matched filter, shape (qubits, qubits)."""
+        return self.gains @ self._matched
+
+    @cached_property
+    def _blind(self) -> Floats:
+        covariance = np.linalg.pinv(self._overlaps)
+        return np.asarray(self._matched @ covariance / covariance.diagonal())
 
     def first_look(self, scores: Floats) -> Floats:
         """Return each qubit's LLR by a linear filter that is blind to the others' states."""
-        return np.asarray(scores @ self._regression[2])
+        return np.asarray(scores @ self._blind)
 
     @cached_property
-    def _foreign(self) -> Floats:
-        """1 where a qubit, on the first axis, meets another's tone: shape (qubits, 2 * qubits)."""
-        return 1 - np.eye(len(self.shifts)).repeat(2, axis=1)
+    def _effects(self) -> Array:
+        """What is subtracted from each tone for each of the terms in `removed`.
 
-    @cached_property
-    def _subtracted(self) -> Array:
-        """Three matrices for (states, 1): the first plus the others' product is subtracted."""
-        owners = np.broadcast_to(1 - self._foreign[:, np.newaxis], self.shifts.shape)
-        rows = np.array([self.shifts * (1 - owners), self.pairs, owners])
-        last = np.multiply.outer([[1], [0], [0]], self.middle)
-        return np.concatenate([rows, last], axis=1, dtype=np.float32).reshape(
-            3, -1, self.middle.size
-        )
+        Shape (qubits, 1 + 2 * qubits, 2 * steps).
+        """
+        effects = by_tone(np.concatenate([self.middle[np.newaxis], self.shifts, self.pairs]))
+        for qubit, own in enumerate(effects):
+            own[1 + qubit] = 0
+        return effects.view(np.float32)
 
-    def parted(self, tones: Array) -> tuple[Array, Array]:
-        """Subtract from each tone all but its own qubit's part.
+    def removed(self, pairs: Array) -> tuple[Array, Array]:
+        """Subtract from each of the `Mixer`'s tones all but its own qubit's part.
 
         Returns:
             The tones, shape (qubits, shots, steps), and what is left of their scores, shape
             (shots, qubits). Both are complex.
         """
-        scores = self.scores(tones) - self.scores(self.middle[np.newaxis])
-        states = np.ones((len(tones), len(self.shifts) + 1), np.float32)
-        states[:, :-1] = np.tanh(self.first_look(scores).astype(np.float32) / 2) / 2
-        parted = np.empty((len(self.shifts), *tones.shape[:2]), np.complex64)
-        rows = max(16, _IN_CACHE // self.middle.size)
-        for block in (slice(first, first + rows) for first in range(0, len(tones), rows)):
-            plain, paired, owner = states[block] @ self._subtracted
-            paired *= owner
-            paired += plain
-            np.subtract(tones[block].reshape(plain.shape), paired, out=plain)
-            parted[:, block] = (
-                plain.view(np.complex64).reshape(len(plain), -1, len(parted)).transpose(2, 0, 1)
-            )
-        left = (scores - states[:, :-1] @ (self.gains * self._foreign)).view(complex)
-        for i, j, change in self._joint_looks(scores, states[:, :-1]):
-            parted[i] -= np.outer(change, self.shifts.view(complex)[j, :, i])
+        tones, qubits = by_tone(pairs), len(self.shifts)
+        scores = self.scores(tones) - self.scores(by_tone(self.middle[np.newaxis]))
+        states = np.tanh(self.first_look(scores).astype(np.float32) / 2) / 2  # As expected.
+        # The terms are 1, each state, and each state times that of the tone's own qubit.
+        terms = np.ones((1 + 2 * qubits, len(states)), np.float32)
+        single, paired = terms[1 : 1 + qubits], terms[1 + qubits :]
+        single[:] = states.T
+        for tone, state, effects in zip(tones.view(np.float32), single, self._effects, strict=True):
+            np.multiply(single, state, out=paired)
+            tone -= terms.T @ effects
+        others = self.gains * (1 - np.eye(qubits).repeat(2, axis=1))
+        left = (scores - states @ others).view(complex)
+        for i, j, change in self._joint_looks(scores, states):
+            tones[i] -= np.outer(change, self.shifts.view(complex)[j, :, i])
             left[:, i] -= change * self.gains.view(complex)[j, i]
-        return parted, left
+        return tones, left
 
     def _joint_looks(self, scores: Floats, states: Array) -> Iterator[tuple[int, int, Floats]]:
-        """Yield by how much to correct j's expected state, less one half, where it overlaps i.
+        """Yield i, j, and by how much to correct j's expected state in i's tone, if they overlap.
 
         What j is expected to be depends on i. The corrected mean gives i their joint law's LLR.
         """
-        filters, overlaps, _ = self._regression
-        sizes = np.sqrt(overlaps.diagonal())
-        strong = np.abs(overlaps) * self._foreign[:, ::2] > _OVERLAP * np.outer(sizes, sizes)
+        overlaps, sizes = self._overlaps, np.sqrt(self._overlaps.diagonal())
+        strong = np.abs(overlaps) > _OVERLAP * np.outer(sizes, sizes)
+        np.fill_diagonal(strong, False)
         for i, j in np.argwhere(strong).tolist():
             rest = states @ overlaps[j] - states[:, [i, j]] @ overlaps[j, [i, j]]
-            llr, half = scores @ filters[:, j] - rest, overlaps[i, j] / 2
+            llr, half = scores @ self._matched[:, j] - rest, overlaps[i, j] / 2
             mean = (np.logaddexp(0, llr + half) - np.logaddexp(0, llr - half)) / (2 * half)
             yield i, j, mean - 0.5 - states[:, j]

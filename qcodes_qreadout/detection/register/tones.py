@@ -145,7 +145,7 @@ class Tones:
 
     def score(self, records: Sampled) -> Scored:
         with np.errstate(invalid="ignore", over="ignore"):
-            tones, left = self.others.parted(self.mixer(records))
+            tones, left = self.others.removed(self.mixer(records))
         llr = np.empty((len(self.banks), len(records)))
         for bank, tone, own in zip(self.banks, tones, llr, strict=True):
             _fill_llr(bank, self.mixer.as_traces(tone), own)
