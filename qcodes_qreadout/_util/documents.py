@@ -18,6 +18,8 @@ def plain(value: Any) -> Any:
         return {"iq": [value.real, value.imag]}
     if isinstance(value, tuple):
         return [plain(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return value.tolist()
     if isinstance(value, Curve):
         points = {"times": value.times.tolist(), "values": value.values.real.tolist()}
         return points | (

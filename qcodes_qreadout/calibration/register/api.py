@@ -28,8 +28,8 @@ from qcodes_qreadout.detection.register.register import checked_names
 from qcodes_qreadout.detection.register.sites import readings_of
 from qcodes_qreadout.records import Frames, Records, Traces
 
-_MOST_SHOTS, _MOST_NUMBERS = 50_000, 1 << 26
-_QUICK = "correlated", "mid_sample_jump", "leakage", "outliers", "filter"
+_MOST_SHOTS, _MOST_NUMBERS = 50_000, 1 << 26  # That a calibration holds in memory.
+_QUICK = "correlated", "mid_sample_jump", "leakage", "outliers", "filter"  # The default models.
 
 
 def calibrate_register(
@@ -69,15 +69,12 @@ def calibrate_register(
     allowed = sorted(allowed_models(_QUICK if models is None else models))
     states = None if prepared is None else checked_prepared(prepared, len(records))
     places = None if sites is None else _checked_sites(sites, records)
-    counts = [] if states is None else [states.shape[1]]
-    counts += [] if places is None else [len(places)]
-    if counts[0] != counts[-1]:
+    qubits = len(np.asarray(places)) if states is None else states.shape[1]
+    if places is not None and len(places) != qubits:
         raise ValueError(
-            f"prepared has {counts[0]} qubits, but sites has {counts[1]}. Give one site for each."
+            f"prepared has {qubits} qubits, but sites has {len(places)}. Give one site for each."
         )
-    names = checked_names(
-        [f"q{k}" for k in range(counts[0])] if names is None else names, counts[0]
-    )
+    names = checked_names([f"q{k}" for k in range(qubits)] if names is None else names, qubits)
     rng = np.random.default_rng(checks.whole(seed, "seed"))
     with threadpool_limits(1, "blas"):
         if isinstance(records, Frames):
@@ -101,22 +98,15 @@ def _checked_sites(sites: Any, records: Traces | Frames) -> Floats:
         places = np.empty(0)
     if axes == places.ndim == 1:
         places = places[:, np.newaxis]
-    if (
-        places.shape[1:] != (axes,) * bool(axes)
-        or not places.ndim
-        or not places.size
-        or not np.isfinite(places).all()
-    ):
-        each = (
-            f"{axes} indices into frames of shape {records.values.shape[2:]}"
-            if axes
-            else "its tone in Hz"
-        )
-        hint = " For one image a shot, pass values[:, np.newaxis]." * (
-            places.shape[1:] > (axes,) > (0,)
-        )
-        raise ValueError(f"sites must list for each qubit {each}, got {sites!r:.80}.{hint}")
-    return places
+    row = (axes,) if axes else ()
+    if places.ndim and places.size and places.shape[1:] == row and np.isfinite(places).all():
+        return places
+    each, hint = "its tone in Hz", ""
+    if axes:
+        each = f"{axes} indices into frames of shape {records.values.shape[2:]}"
+        if places.shape[1:] > row:
+            hint = " For one image a shot, pass values[:, np.newaxis]."
+    raise ValueError(f"sites must list for each qubit {each}, got {sites!r:.80}.{hint}")
 
 
 def _spread_out(shots: int, numbers: int, rng: np.random.Generator) -> Any:
@@ -125,8 +115,8 @@ def _spread_out(shots: int, numbers: int, rng: np.random.Generator) -> Any:
     return slice(None) if shots <= most else np.sort(rng.choice(shots, most, replace=False))
 
 
-def _left_out(valid: Mask, states: Mask | None, names: Sequence[str]) -> list[str]:
-    """Raise unless the valid shots suffice, and return a doubt about any others."""
+def _check_enough(valid: Mask, states: Mask | None, names: Sequence[str]) -> None:
+    """Raise unless the valid shots suffice."""
     if valid.sum() < 4 * LEAST_SHOTS:
         raise ValueError(
             f"Too few shots: there are {valid.sum()} without a NaN or an infinity. Give at least"
@@ -134,8 +124,11 @@ def _left_out(valid: Mask, states: Mask | None, names: Sequence[str]) -> list[st
         )
     if states is not None:
         check_patterns(states[valid], names)
+
+
+def _about_invalid(valid: Mask) -> list[str]:
     bad = len(valid) - valid.sum()
-    return [f"{bad} shots hold a NaN or an infinity, and were left out."] * bool(bad)
+    return [f"{bad} shots hold a NaN or an infinity, and were left out."] if bad else []
 
 
 def _from_traces(
@@ -149,13 +142,12 @@ def _from_traces(
     chosen = _spread_out(len(records), records.values.shape[1], rng)
     values, states = np.asarray(records.values[chosen]), states[chosen]
     valid = np.isfinite(values).all(axis=1)
-    doubts = _left_out(valid, states, names)
+    _check_enough(valid, states, names)
     with np.errstate(over="ignore", invalid="ignore"):
-        sizes = np.abs(
-            values - np.median(values[valid][:200].real, axis=0).astype(np.float32)
-        ).mean(axis=1)
+        usual = np.median(values[valid][:200].real, axis=0).astype(np.float32)
+        sizes = np.abs(values - usual).mean(axis=1)
     wild = valid & (sizes > 3 * np.quantile(sizes[valid], 0.95))
-    valid, doubts = valid & ~wild, doubts + about_wild(wild)
+    valid, doubts = valid & ~wild, _about_invalid(valid) + about_wild(wild)
     kept = Traces(values[valid], records.dt, records.scale, records.offset)
     learnt = learn_tones(kept, states[valid], tones, names, calibrator)
     return learnt._replace(doubts=doubts + learnt.doubts)
@@ -169,7 +161,7 @@ def _from_frames(
     rng: np.random.Generator,
 ) -> Learnt:
     shots, *shape = records.values.shape
-    _left_out(np.ones(shots, bool), states, names)
+    _check_enough(np.ones(shots, bool), states, names)  # Before the patterns are used.
     if sites is None:
         assert states is not None
         sites = footprints.locate(records, states, names)
@@ -183,9 +175,10 @@ def _from_frames(
     chosen = _spread_out(shots, shape[0] * len(windows.pixels), rng)
     readings = readings_of(records[chosen], windows.pixels)
     valid = np.asarray(np.isfinite(readings).all(axis=(0, 1)))
-    doubts = _left_out(valid, None if states is None else states[chosen], names)
+    states = None if states is None else states[chosen]
+    _check_enough(valid, states, names)
     order = rng.permutation(np.flatnonzero(valid))
-    labels = None if states is None else states[chosen][order]
+    labels = None if states is None else states[order]
     readings = readings.take(order, axis=-1)
     learnt = learn_sites(readings, windows, records.dt, tuple(shape), labels, names, rng)
-    return learnt._replace(doubts=doubts + learnt.doubts)
+    return learnt._replace(doubts=_about_invalid(valid) + learnt.doubts)

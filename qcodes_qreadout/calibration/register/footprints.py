@@ -11,7 +11,8 @@ from qcodes_qreadout._util.arrays import Array, Floats, Integers, Mask
 from qcodes_qreadout.calibration.register.patterns import inverse_scatter, regression
 from qcodes_qreadout.records import Frames
 
-_SIGNIFICANT, _LIKELY = 4.0, 2.5  # Standard errors.
+_SIGNIFICANT = 4.0  # Standard errors from which a pixel shows where a site is,
+_LIKELY = 2.5  # and from which it is kept for a site that has been found.
 _LEFT_OUT = 0.003  # The share of a site's information that its faint rim may hold.
 
 
@@ -112,7 +113,7 @@ def footprints(
     scatter, shots = (centred @ centred.T).astype(float), images.shape[1]
     shifts, errors, variances = np.zeros((3, *windows.of_site.shape))
     inverses: dict[bytes, Floats] = {}
-    for pixel, (sites, places) in enumerate(_by_pixel(list(windows.of_site), len(images))):
+    for pixel, (sites, places) in enumerate(_by_pixel(windows.of_site, len(images))):
         if sites.tobytes() not in inverses:
             own = [names[site] for site in sites]
             inverses[sites.tobytes()] = inverse_scatter(scatter[np.ix_(sites, sites)], own)
@@ -137,12 +138,9 @@ def footprints(
     return Footprints(pixels, [np.searchsorted(pixels, own) for own in kept]), bright
 
 
-def _by_pixel(of_site: Sequence[Integers], pixels: int) -> list[Integers]:
+def _by_pixel(of_site: Integers, pixels: int) -> list[Integers]:
     """Return for each pixel the sites that list it, and its place in each list: (2, sites)."""
-    sites = np.repeat(range(len(of_site)), [len(own) for own in of_site])
-    places, listed = (
-        np.concatenate([np.arange(len(own)) for own in of_site]),
-        np.concatenate(of_site),
-    )
+    sites, places = np.indices(of_site.shape).reshape(2, -1)
+    listed = of_site.ravel()
     ends = np.cumsum(np.bincount(listed, minlength=pixels))[:-1]
     return np.split(np.array([sites, places])[:, np.argsort(listed, kind="stable")], ends, axis=1)

@@ -10,6 +10,7 @@ from qcodes_qreadout._util.arrays import Array, Floats, Integers
 from qcodes_qreadout.detection.register.pixels import Sensor
 
 _SAMPLE = 60_000  # Readings from which the sensor's noise is chosen.
+_DECISIVE = 8  # In nats: what the three numbers of a multiplying camera must gain.
 
 
 class Light(NamedTuple):
@@ -19,43 +20,44 @@ class Light(NamedTuple):
     noise: Floats  # (pixels,)
     slope: float
     spots: list[Floats]  # For each site, in each of its pixels.
-    floor: Floats  # (pixels,): the least background that the shots can vouch for, in photons.
+    least: Floats  # (pixels,): the least background that the shots can vouch for, in photons.
 
 
 def fit_light(
-    readings: Array, lit: Array, doubt: Array, of_site: list[Integers], earlier: Light | None
+    readings: Array, lit: Array, variance: Array, of_site: list[Integers], earlier: Light | None
 ) -> Light:
     """Regress each pixel on its sites, with the weights that an earlier fit gives.
 
-    `readings` has the shape (pixels, frames, shots). `lit` and its variance, `doubt`, have the
+    `readings` has the shape (pixels, frames, shots). `lit` and its `variance` have the
     shape (sites, frames, shots).
     """
     pixels, ends = len(readings), np.cumsum([len(own) for own in of_site])
-    readings, lit, doubt = (part.reshape(len(part), -1) for part in (readings, lit, doubt))
-    shares, before = np.empty(ends[-1]), np.concatenate(earlier.spots) if earlier else None
-    dark, floor, sums = np.empty(pixels), np.empty(pixels), np.empty((pixels, 2, 3))
-    for own, sites, entries in _alike(of_site, pixels, lit.shape[1]):
-        values, rows, doubts = readings[own], lit[sites], doubt[sites]
+    readings, lit, variance = (part.reshape(len(part), -1) for part in (readings, lit, variance))
+    amounts, before = np.empty(ends[-1]), np.concatenate(earlier.spots) if earlier else None
+    # For the noise, `sums` gathers each pixel's (1, light) times (1, light, squared residual).
+    dark, least, sums = np.empty(pixels), np.empty(pixels), np.empty((pixels, 2, 3))
+    for own, sites, entries in _in_groups(of_site, pixels, lit.shape[1]):
+        values, rows, variances = readings[own], lit[sites], variance[sites]
         weights = np.ones_like(values)
         if earlier and before is not None:
-            weights /= 1 + _mixed(before[entries] * earlier.slope / earlier.noise[own, None], rows)
+            weights /= 1 + _summed(before[entries] * earlier.slope / earlier.noise[own, None], rows)
         total = weights.sum(axis=1, dtype=float)
         mean = np.einsum("pf,pf->p", weights, values) / total
         values = values - mean[:, None].astype(np.float32)
         weighted = rows * weights[:, None]
         centre = weighted.sum(axis=2, dtype=float) / total[:, None]
         scatter = weighted @ rows.mT - total[:, None, None] * centre[:, None] * centre[..., None]
-        scatter += (doubts @ weights[..., None] + 1e-3) * np.eye(sites.shape[1])
+        scatter += (variances @ weights[..., None] + 1e-3) * np.eye(sites.shape[1])
         fitted = np.linalg.solve(scatter, weighted @ values[..., None])[..., 0].clip(0)
-        light, usual = _mixed(fitted, rows), (fitted * centre).sum(axis=1)
-        shares[entries], dark[own], floor[own] = fitted, mean - usual, 0.5 / total
-        squares = (values - light + usual[:, None].astype(np.float32)) ** 2 + _mixed(
-            fitted**2, doubts
+        light, usual = _summed(fitted, rows), (fitted * centre).sum(axis=1)
+        amounts[entries], dark[own], least[own] = fitted, mean - usual, 0.5 / total
+        squares = (values - light + usual[:, None].astype(np.float32)) ** 2 + _summed(
+            fitted**2, variances
         )
         weights **= 2
         terms = np.stack([np.ones_like(light), light, squares], axis=1)
         sums[own] = np.stack([weights, weights * light], axis=1) @ terms.mT
-    spots = np.split(shares, ends[:-1])
+    spots = np.split(amounts, ends[:-1])
 
     # One slope for all pixels, and an intercept for each.
     means = sums[:, 0, 1:] / sums[:, 0, :1]
@@ -67,13 +69,13 @@ def fit_light(
     slope = max(
         rise / max(spread, 1e-300), 0.02 * np.median(means[:, 1]) / brightest, 1e-6 * brightest
     )
-    noise = np.maximum(means[:, 1] - slope * means[:, 0], slope**2 * floor)
+    noise = np.maximum(means[:, 1] - slope * means[:, 0], slope**2 * least)
     if not earlier:  # Unweighted, a small intercept is lost in the noise of the bright frames.
         noise = np.maximum(noise, 0.05 * means[:, 1])
-    return Light(dark, noise, float(slope), [s.clip(1e-6 * brightest) for s in spots], floor)
+    return Light(dark, noise, float(slope), [s.clip(1e-6 * brightest) for s in spots], least)
 
 
-def _alike(of_site: list[Integers], pixels: int, frames: int) -> Iterator[tuple[Array, ...]]:
+def _in_groups(of_site: list[Integers], pixels: int, frames: int) -> Iterator[tuple[Array, ...]]:
     """Yield small groups of pixels that each have the same number of sites.
 
     With each come its sites and its places in the joined `of_site`, both of shape (pixels, sites).
@@ -90,7 +92,7 @@ def _alike(of_site: list[Integers], pixels: int, frames: int) -> Iterator[tuple[
             yield alike[part], sites[entries[part]], entries[part]
 
 
-def _mixed(amounts: Array, rows: Array) -> Array:
+def _summed(amounts: Array, rows: Array) -> Array:
     """Return the sum over sites of amounts (pixels, sites) times rows (pixels, sites, frames)."""
     return np.asarray(np.einsum("ps,psf->pf", amounts.astype(np.float32), rows))
 
@@ -114,7 +116,7 @@ def in_photons(
         background = (light.dark - multiplier.zero) / multiplier.gain
         # Where the pixels' zeros differ, the dark noise tells the background better than the mean.
         by_noise = (light.noise - multiplier.read_noise**2) / (2 * multiplier.gain**2)
-        background = np.maximum(background.clip(by_noise / 2, 2 * by_noise), light.floor)
+        background = np.maximum(background.clip(by_noise / 2, 2 * by_noise), light.least)
     return sensor, light.dark - sensor.gain * background, background
 
 
@@ -130,9 +132,10 @@ def choose_sensor(
     lit, rows = lit.reshape(len(lit), -1), readings.reshape(len(readings), -1)
     frames = rng.permutation(lit.shape[1])[: max(100, _SAMPLE // sum(map(len, of_site)))]
     lit, rows = lit[:, frames], rows[:, frames]
-    total = np.zeros(rows.shape)
+    total = np.zeros(rows.shape)  # The light of all sites in each pixel and frame.
     for own, spot, share in zip(of_site, light.spots, lit, strict=True):
         total[own] += np.outer(spot, share)
+    # Each row below is one pixel of one site, scored in the frames in which that site is clear.
     chosen = rng.permutation(sum(map(len, of_site)))[: _SAMPLE // len(frames)]
     sites = np.repeat(range(len(of_site)), list(map(len, of_site)))[chosen]
     pixels, spot = np.concatenate(of_site)[chosen], np.concatenate(light.spots)[chosen, np.newaxis]
@@ -150,7 +153,7 @@ def choose_sensor(
     # Most dark readings of a multiplying camera hold no photon, and show its zero and read noise.
     quiet = (rows - light.dark[:, np.newaxis])[total <= np.quantile(total, 0.3)]
     low, middle = np.quantile(quiet, [0.1, 0.45])
-    gain = light.slope / 2
+    gain = light.slope / 2  # Multiplication doubles the variance.
     zero, noise = np.median(light.dark) + middle, np.clip(middle - low, 0.01 * gain, gain)
     if gain < 3 * np.diff(np.unique(rows)).min(initial=np.inf):  # Counts, or single electrons.
         return None
@@ -165,4 +168,6 @@ def choose_sensor(
         lambda steps: loss(moved(steps)), start[0], method="Nelder-Mead", options=options
     )
     found = moved(best.x)
-    return found if best.fun < loss(None) - 8 and found.read_noise < found.gain / 2 else None
+    return (
+        found if best.fun < loss(None) - _DECISIVE and found.read_noise < found.gain / 2 else None
+    )

@@ -66,7 +66,7 @@ def check_patterns(states: Mask, names: Sequence[str]) -> None:
 
 def about_wild(wild: Mask) -> list[str]:
     """Return a doubt about shots that were left out for their size."""
-    return [f"{wild.sum()} shots lie far from all others, and were left out."] * bool(wild.any())
+    return [f"{wild.sum()} shots lie far from all others, and were left out."] if wild.any() else []
 
 
 def twins(states: Mask, share: float = 0) -> tuple[int, int] | None:
@@ -80,7 +80,7 @@ def twins(states: Mask, share: float = 0) -> tuple[int, int] | None:
 def inverse_scatter(scatter: Floats, names: Sequence[str]) -> Floats:
     """Invert the states' sums of centred products, or raise if the patterns leave that open."""
     sizes, directions = np.linalg.eigh(scatter)
-    if sizes[0] < 0.5:
+    if sizes[0] < 0.5:  # Even one shot that tells them apart adds about 1.
         weights = np.abs(directions[:, 0])
         tied = [name for name, w in zip(names, weights, strict=True) if w > 0.1 * weights.max()]
         raise ValueError(

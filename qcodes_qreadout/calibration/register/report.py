@@ -15,7 +15,7 @@ from qcodes_qreadout.detection.register.register import Register
 if TYPE_CHECKING:
     from qcodes_qreadout.plots.register import Figure
 
-_SHOWN = 20
+_SHOWN = 20  # The most qubits that the report lists.
 
 
 class RegisterCalibration:

@@ -23,125 +23,130 @@ from qcodes_qreadout.calibration.register.light import (
 from qcodes_qreadout.calibration.register.patterns import LEAST_SHOTS, Learnt, about_wild, twins
 from qcodes_qreadout.detection.register import paths
 from qcodes_qreadout.detection.register.model import Scored
-from qcodes_qreadout.detection.register.neighbours import Field, score
+from qcodes_qreadout.detection.register.neighbours import Lighting, score
 from qcodes_qreadout.detection.register.register import listed
 from qcodes_qreadout.detection.register.sites import Sites, Spot
 
-_ROUNDS, _RATE_STEPS = 4, 3
-_SPREADS = 0.0, 0.06, 0.1, 0.14, 0.19, 0.25, 0.32
+_ROUNDS, _RATE_STEPS = 4, 3  # The rates take several steps in a round, since theirs are cheap.
+_SENSOR_ROUNDS = 2  # Those in which the kind of sensor is chosen, which is slow.
+_SPREADS = 0.0, 0.06, 0.1, 0.14, 0.19, 0.25, 0.32  # The values of `Spot.spread` that are tried.
 _BRIGHTNESSES = np.array([paths.brightness(spread) for spread in _SPREADS])
 _UNCLEAR = 0.1  # Without labels, a site that errs more often is not told from noise cut in two.
 
 
 @dataclass(frozen=True)
-class _Array:
+class _Setup:
     """What all fits of one calibration share."""
 
     dt: float
     shape: tuple[int, ...]
     pixels: Array  # As indices into a flattened frame.
-    of_site: list[Array]
-    bright: Mask
-    limits: tuple[float, float]
+    of_site: list[Array]  # Each site's pixels, as indices into `pixels`.
+    bright: Mask  # (sites,): whether state 1 is the one that shines.
+    limits: tuple[float, float]  # Of a sane reading.
     labelled: bool
 
 
 class _Fit:
     """A fit to some shots. `readings` is (pixels, frames, shots), and `lit` (sites, frames, shots).
 
-    `groups`, shape (sites, shots), is true where a site was prepared bright.
+    `prepared`, shape (sites, shots), is true where a site was prepared bright.
     """
 
-    def __init__(self, array: _Array, readings: Array, groups: Mask, lit: Array) -> None:
-        self.array, self.readings, self.groups, self.lit = array, readings, groups, lit
-        self.doubt = np.zeros_like(lit)
-        rate = (0.005 if array.labelled else 0.001) / (array.dt * array.shape[0])
+    def __init__(self, setup: _Setup, readings: Array, prepared: Mask, lit: Array) -> None:
+        self.setup, self.readings, self.prepared, self.lit = setup, readings, prepared, lit
+        self.lit_variance = np.zeros_like(lit)
+        jumps = 0.005 if setup.labelled else 0.001  # In a shot, as a first guess.
+        rate = jumps / (setup.dt * setup.shape[0])
         self.spots = [
             Spot(own, np.ones(len(own)), int(bright), rate, rate)
-            for own, bright in zip(array.of_site, array.bright, strict=True)
+            for own, bright in zip(setup.of_site, setup.bright, strict=True)
         ]
         self.priors = np.tile([0.005, 0.995], (len(lit), 1))
-        """For each site and group, the share of shots that start lit."""
-        if not array.labelled:
+        """Shape (sites, 2): the share of shots that start lit, if prepared dark and bright."""
+        if not setup.labelled:
             self.priors[:, 0] = lit.mean(axis=(1, 2))
         self.light: Light | None = None
         self.multiplier: Multiplier | None = None
 
     def fit_light(self, shots: slice = slice(None)) -> Light:
         """Return the light that some of the shots show."""
-        data = self.readings[..., shots], self.lit[..., shots], self.doubt[..., shots]
-        earlier = self.light or fit_light(*data, self.array.of_site, None)
-        return fit_light(*data, self.array.of_site, earlier)
+        data = self.readings[..., shots], self.lit[..., shots], self.lit_variance[..., shots]
+        earlier = self.light or fit_light(*data, self.setup.of_site, None)
+        return fit_light(*data, self.setup.of_site, earlier)
 
     def run(self, rng: np.random.Generator) -> Sites:
         """Go through all rounds, and return the model."""
         for number in range(_ROUNDS):
             self.light = self.fit_light()
-            if number < 2:
-                data = self.readings, self.lit, self.array.of_site, self.light, self.array.limits
+            if number < _SENSOR_ROUNDS:
+                data = self.readings, self.lit, self.setup.of_site, self.light, self.setup.limits
                 self.multiplier = choose_sensor(*data, rng)
             self.round(self.model(self.light))
         assert self.light
-        return self.model(self.light if self.array.labelled else self.fit_light())
+        return self.model(self.light if self.setup.labelled else self.fit_light())
 
     def model(self, light: Light) -> Sites:
         """Return the model with this light."""
-        array = self.array
-        sensor, zero, background = in_photons(light, self.multiplier, array.limits)
+        setup = self.setup
+        sensor, zero, background = in_photons(light, self.multiplier, setup.limits)
         spots = tuple(
             replace(spot, light=own / sensor.gain)
             for spot, own in zip(self.spots, light.spots, strict=True)
         )
-        return Sites(array.dt, array.shape, sensor, array.pixels, zero, background, spots)
+        return Sites(setup.dt, setup.shape, sensor, setup.pixels, zero, background, spots)
 
     def round(self, model: Sites) -> None:
         """Filter every site, and update all but the light."""
-        field = Field(model, self.readings, self.lit)
+        lighting = Lighting(model, self.readings, self.lit)
         for site in range(len(self.spots)):
-            found = field.paths(site, field.curve(site, field.everything))
+            found = lighting.paths(site, lighting.curve(site, lighting.all_shots))
             for step in range(_RATE_STEPS):
-                around = found.around(self.priors[site, self.groups[site].astype(int)])
+                around = found.around(self.priors[site, self.prepared[site].astype(int)])
                 both = around * found.matrices
                 if step == 0:
-                    self._spread(site, found, both)
-                self._rates(site, both)
+                    self._update_spread(site, found, both)
+                self._update_rates(site, both)
                 if step < _RATE_STEPS - 1:
-                    spot, dt = self.spots[site], self.array.dt
+                    spot, dt = self.spots[site], self.setup.dt
                     weights = paths.chances(spot.down * dt, spot.up * dt, spot.spread)
                     found = paths.Paths(weights, found.evidence)
             self.lit[site] = found.lit(around)
-            self.doubt[site] = found.lit(around, 2) - self.lit[site] ** 2
-            self._excess(site, *field.level(site), both[0, 0].min(axis=0))
+            self.lit_variance[site] = found.lit(around, 2) - self.lit[site] ** 2
+            self._update_excess(site, *lighting.level(site), both[0, 0].min(axis=0))
 
-    def _rates(self, site: int, both: Floats) -> None:
+    def _update_rates(self, site: int, both: Floats) -> None:
         """Take a step from the posterior of each frame's first and last state."""
         spot, counts = self.spots[site], both.sum(axis=(2, 3))
         # Half a jump is added to those seen, so that no LLR claims more than the shots can show.
-        up, down = (counts[[0, 1], [1, 0]] + 0.5) / (counts.sum(axis=1) + 1) / self.array.dt
-        if not self.array.labelled and self.array.shape[0] == 1:
+        up, down = (counts[[0, 1], [1, 0]] + 0.5) / (counts.sum(axis=1) + 1) / self.setup.dt
+        if not self.setup.labelled and self.setup.shape[0] == 1:
             # One image cannot show which way a site jumped. Atoms are lost, and seldom arrive.
-            up = 0.5 / (counts[0].sum() + 1) / self.array.dt
+            up = 0.5 / (counts[0].sum() + 1) / self.setup.dt
         else:
             up *= np.sqrt(up / spot.up).clip(0.5, 1.2)  # Longer steps: plain ones are slow.
         down *= np.sqrt(down / spot.down).clip(0.5, 1.2)
         self.spots[site] = replace(spot, down=down, up=up)
-        starts, groups = both[1, :, 0].sum(axis=0), self.groups[site].astype(int)
-        self.priors[site] = (np.bincount(groups, starts, 2) + 0.01) / (
-            np.bincount(groups, None, 2) + 0.02
+        starts, prepared = both[1, :, 0].sum(axis=0), self.prepared[site].astype(int)
+        self.priors[site] = (np.bincount(prepared, starts, 2) + 0.01) / (
+            np.bincount(prepared, None, 2) + 0.02
         )
 
-    def _spread(self, site: int, found: paths.Paths, both: Floats) -> None:
+    def _update_spread(self, site: int, found: paths.Paths, both: Floats) -> None:
         """Take the spread of brightness that is likeliest, and none unless that is clear."""
-        spot, dt = self.spots[site], self.array.dt
+        spot, dt = self.spots[site], self.setup.dt
         change = np.exp(-spot.down * dt) * (_BRIGHTNESSES - paths.brightness(spot.spread))
         tried = (found.weights[1, 1] + change).clip(0)
         ratios = paths.summed(tried, found.evidence.likelihoods) / found.matrices[1, 1]
         gains = np.log((1 - both[1, 1]).clip(1e-12) + both[1, 1] * ratios).sum(axis=(1, 2))
-        gains[0] += 3
+        gains[0] += 3  # In nats: what a further parameter must gain.
         self.spots[site] = replace(spot, spread=_SPREADS[gains.argmax()])
 
-    def _excess(self, site: int, level: Array, variance: Array, dark: Floats) -> None:
-        """Compare the scatter of the dark shots with that of independent pixels."""
+    def _update_excess(self, site: int, level: Array, variance: Array, dark: Floats) -> None:
+        """Compare the scatter of the dark shots with that of independent pixels.
+
+        `dark` is each shot's chance of being dark throughout.
+        """
         squares, shots = level**2 / variance, dark.sum() + 1e-9
         excess = dark @ squares / shots
         error = np.sqrt(dark @ (squares - excess) ** 2) / shots
@@ -179,10 +184,10 @@ def learn_sites(
     if not labelled:
         _check_distinct(first, names)
     found, bright = footprints.footprints(images, first, windows, names, labelled)
-    array = _Array(dt, shape, windows.pixels[found.pixels], found.of_site, bright, limits, labelled)
+    setup = _Setup(dt, shape, windows.pixels[found.pixels], found.of_site, bright, limits, labelled)
     readings, lit = readings[found.pixels], first == bright[:, np.newaxis]
-    groups, lit = lit & labelled, lit[:, np.newaxis].repeat(shape[0], axis=1).astype(np.float32)
-    fit = _Fit(array, readings, groups, lit)
+    prepared, lit = lit & labelled, lit[:, np.newaxis].repeat(shape[0], axis=1).astype(np.float32)
+    fit = _Fit(setup, readings, prepared, lit)
     model = fit.run(rng)
     if states is None:
         scored = score(model, readings)
@@ -214,12 +219,13 @@ def _errors(decided: Mask, ones: Array) -> list[Interval]:
     """Return each qubit's mean error over its two states, from each shot's chance of being 1."""
     counts = np.array([(1 - ones).sum(axis=0), ones.sum(axis=0)]).clip(1e-9)
     wrong = np.array([((1 - ones) * decided).sum(axis=0), (ones * ~decided).sum(axis=0)])
-    return list(map(binomial, (wrong / counts).mean(axis=0), 4 / (1 / counts).sum(axis=0)))
+    shots = 4 / (1 / counts).sum(axis=0)  # As many as would give that mean the same variance.
+    return list(map(binomial, (wrong / counts).mean(axis=0), shots))
 
 
 def _predicted_errors(scored: Scored, names: Sequence[str]) -> list[Interval]:
     odds, ones = np.exp(scored.llr.clip(-50, 50)), scored.llr > 0
-    for _ in range(20):
+    for _ in range(20):  # Fit the share of shots in which each site is lit.
         share = ones.mean(axis=0)
         ones = share * odds / (share * odds + 1 - share)
     errors = _errors(scored.llr > 0, ones)
@@ -239,9 +245,11 @@ def _doubts(model: Sites, readings: Array, names: Sequence[str]) -> list[str]:
             jumps = (spot.down + spot.up) * model.dt
             if (np.abs(steps.mean(axis=1)) - 5 * error > (0.1 + jumps) * spot.light.sum()).any():
                 odd.append(name)
+    if not odd:
+        return []
     doubt = (
-        f"The light at {listed(odd or [''])} differs from frame to frame, but the model takes all"
+        f"The light at {listed(odd)} differs from frame to frame, but the model takes all"
         " frames to be alike, so the LLRs may mislead. Leave out frames in which the light is"
         " switched. If the second axis is an image's rows, pass values[:, np.newaxis]."
     )
-    return [doubt] * bool(odd)
+    return [doubt]

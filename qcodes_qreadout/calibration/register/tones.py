@@ -19,6 +19,8 @@ Calibrator = Callable[[dict[str, Traces]], Calibration]
 _STEPS = 14, 20  # The fewest and the most that a shot is cut into, if it has the samples.
 _CLOSEST = 0.7  # Cycles by which two tones must part in a shot.
 _SIGNIFICANT = 25.0  # The power of a line, over that of the noise.
+_FINER = 16  # How many times finer than a shot resolves them the frequencies are searched.
+_LABEL_ODDS = 3  # The LLR that a prepared state counts for, against what its shot shows.
 
 
 def learn_tones(
@@ -76,15 +78,12 @@ def _find_tones(
     values -= values.mean(axis=0)
     values /= max(np.abs(values[:100]).max(), 1e-30)
     effects = regression(states, names)
-    shifts, length = effects.astype(np.float32) @ values, 16 * values.shape[1]
+    shifts, length = effects.astype(np.float32) @ values, _FINER * values.shape[1]
     residuals = values[:256] - (states[:256] - states.mean(axis=0)) @ shifts
     # The noise differs from one frequency to another, most of all near a strong tone.
-    noise = (
-        (np.abs(np.fft.fft(residuals)) ** 2).mean(axis=0)
-        * len(values)
-        / (len(values) - len(names) - 1)
-    )
-    noise = np.roll(np.repeat(noise, 16), -8) + 1e-12 * noise.mean() + 1e-30
+    noise = (np.abs(np.fft.fft(residuals)) ** 2).mean(axis=0)
+    noise *= len(values) / (len(values) - len(names) - 1)
+    noise = np.roll(np.repeat(noise, _FINER), -_FINER // 2) + 1e-12 * noise.mean() + 1e-30
     grid, found = np.fft.fftfreq(length, records.dt), []
     for qubit, name in enumerate(names):
         power = np.abs(np.fft.fft(shifts[qubit], length)) ** 2
@@ -109,7 +108,10 @@ def _find_tones(
 
 
 def _best_step(cycles: Floats, samples: int, iq: bool) -> int:
-    """Return how many samples to average, so that the tones leak least into each other."""
+    """Return how many samples to average, so that the tones leak least into each other.
+
+    `cycles` are their frequencies in cycles a sample. Samples that are left over count as a loss.
+    """
     gaps = np.subtract.outer(cycles, cycles)[~np.eye(len(cycles), dtype=bool)]
     gaps = gaps if iq else np.append(gaps, np.add.outer(cycles, cycles))
     gaps = (gaps + 0.5) % 1 - 0.5
@@ -122,7 +124,10 @@ def _best_step(cycles: Floats, samples: int, iq: bool) -> int:
 
 
 def _crosstalk(tones: Array, prepared: Mask, names: Sequence[str]) -> Crosstalk:
-    """Regress the tones on the prepared states, and again with the plain failures put right."""
+    """Regress the `Mixer`'s tones on the prepared states, and again with clear failures put right.
+
+    What is left is regressed on the products of two states.
+    """
     states = prepared
     for _ in range(2):
         shifts = np.tensordot(regression(states, names), tones, 1)
@@ -135,7 +140,7 @@ def _crosstalk(tones: Array, prepared: Mask, names: Sequence[str]) -> Crosstalk:
         crosstalk = replace(
             crosstalk, noise=noise + 1e-6 * np.diag(noise).mean() * np.eye(len(noise))
         )
-        states = crosstalk.first_look(scores) + np.where(prepared, 3, -3) > 0
+        states = crosstalk.first_look(scores) + np.where(prepared, _LABEL_ODDS, -_LABEL_ODDS) > 0
     left = (tones - middle - np.tensordot(states - 0.5, shifts, 1)).view(complex)
     pairs, signs = np.zeros(shifts.shape), states - 0.5
     for qubit, own in enumerate(crosstalk.own):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Array, Floats
-from qcodes_qreadout.detection.register.model import array
+from qcodes_qreadout.detection.register.model import checked_array
 
 _OVERLAP = 0.1  # Two qubits whose matched filters correlate more are looked at jointly.
 
@@ -38,14 +38,14 @@ class Crosstalk:
     noise: Floats
 
     def __post_init__(self) -> None:
-        middle = array(self.middle, "middle", [None, None])
+        middle = checked_array(self.middle, "middle", [None, None])
         width = middle.shape[1]
         shape = width // 2, len(middle), width + width % 2  # No shifts will fit an odd width.
         vars(self).update(
             middle=middle,
-            shifts=array(self.shifts, "shifts", shape),
-            pairs=array(self.pairs, "pairs", shape),
-            noise=array(self.noise, "noise", [width, width]),
+            shifts=checked_array(self.shifts, "shifts", shape),
+            pairs=checked_array(self.pairs, "pairs", shape),
+            noise=checked_array(self.noise, "noise", [width, width]),
         )
         if not self.own.any(axis=1).all() or np.linalg.eigvalsh(self.noise)[0] <= 0:
             raise ValueError("Each qubit must shift its own tone, and noise must be a covariance.")

@@ -1,18 +1,17 @@
 """Whether a batch looks as the calibration did, judged by each qubit's level in each state."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Array, Floats
-from qcodes_qreadout.detection.register.model import Scored, array
+from qcodes_qreadout.detection.checking.harm import NEGLIGIBLE_ERROR
+from qcodes_qreadout.detection.register.model import Scored, checked_array
 
 _SURE = 3.5  # Standard errors that are put down to chance.
-_LEAST_SHOTS = 12
-_HARMLESS = 2e-4  # An error rate that is not worth a warning.
+_LEAST_SHOTS = 12  # Fewer of a state are not judged.
 _FAR = 0.5  # A level that moves by so much of the states' distance is reported, harmful or not.
-
 
 SUMS = 6, 2
 """The shape of `moments` for one qubit."""
@@ -36,13 +35,22 @@ def moments(scored: Scored) -> Floats:
     return np.asarray((chosen @ terms.transpose(1, 2, 0)).T)
 
 
-def _statistics(sums: Floats) -> tuple[Array, Floats, Floats, Floats]:
-    """Return the mean of e, its deviation, the root of the mean of q, and its relative error."""
-    shots = np.maximum(sums[0], 1)
-    along, across, second, squares, fourth = sums[1:] / shots
-    width, squares = np.sqrt(np.maximum(second - along**2, 1e-30)), np.maximum(squares, 1e-30)
-    unsure = np.sqrt(np.maximum(fourth / squares**2 - 1, 2) / shots) / 2
-    return along + 1j * across, width, np.sqrt(squares), unsure
+class _Statistics(NamedTuple):
+    """What `moments` say of each state and qubit. All have the shape (2, qubits)."""
+
+    shots: Floats  # At least 1.
+    mean: Array  # Of the level less the decision; complex.
+    width: Floats  # The standard deviation of its real part.
+    noise: Floats  # The root of the mean of q,
+    noise_error: Floats  # and its relative standard error.
+
+    @classmethod
+    def of(cls, sums: Floats) -> "_Statistics":
+        shots = np.maximum(sums[0], 1)
+        along, across, second, squares, fourth = sums[1:] / shots
+        width, squares = np.sqrt(np.maximum(second - along**2, 1e-30)), np.maximum(squares, 1e-30)
+        error = np.sqrt(np.maximum(fourth / squares**2 - 1, 2) / shots) / 2  # 2 for a Gaussian.
+        return cls(shots, along + 1j * across, width, np.sqrt(squares), error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +66,10 @@ class Levels:
     errors: Floats
 
     def __post_init__(self) -> None:
-        errors = array(self.errors, "errors", [None])
-        vars(self).update(errors=errors, sums=array(self.sums, "sums", [*SUMS, len(errors)]))
+        errors = checked_array(self.errors, "errors", [None])
+        vars(self).update(
+            errors=errors, sums=checked_array(self.sums, "sums", [*SUMS, len(errors)])
+        )
 
     @classmethod
     def of(cls, scored: Scored, errors: list[float]) -> Self:
@@ -73,35 +83,28 @@ class Levels:
         """
         from scipy.special import ndtr
 
-        usual, width, usual_noise, usual_unsure = _statistics(self.sums)
-        level, now, noise, unsure = _statistics(sums)
-        shots, known = np.maximum(sums[0], 1), np.maximum(self.sums[0], 1)
+        then, now = _Statistics.of(self.sums), _Statistics.of(sums)
         # The few shots of a state that nobody prepared are errors, and lie near the threshold.
-        needed = _LEAST_SHOTS + np.minimum(10 * self.errors, 0.4) * shots.sum(axis=0)
-        judged = (shots >= needed) & (known >= _LEAST_SHOTS)
-        margin = np.abs(1 + usual[1] - usual[0]) / width.sum(axis=0)  # To the threshold, in widths.
-        tolerated = ndtr(-margin) + np.maximum(self.errors, _HARMLESS)
+        needed = _LEAST_SHOTS + np.minimum(10 * self.errors, 0.4) * now.shots.sum(axis=0)
+        judged = (now.shots >= needed) & (then.shots >= _LEAST_SHOTS)
+        # How far the threshold lies from either level, in widths, and the errors that are allowed.
+        margin = np.abs(1 + then.mean[1] - then.mean[0]) / then.width.sum(axis=0)
+        tolerated = ndtr(-margin) + np.maximum(self.errors, NEGLIGIBLE_ERROR)
 
-        shift, doubt = (
-            level - usual,
-            _SURE * np.sqrt(1 / shots + 1 / known) * np.maximum(width, now),
-        )
-        inward = shift.real * [[1], [-1]] - doubt
-        moved = (ndtr(inward / width - margin) > tolerated) | (np.abs(shift) - 2 * doubt > _FAR)
-        ratio = noise / usual_noise
-        least = ratio / (1 + _SURE * np.hypot(unsure, usual_unsure))
+        shift, size = now.mean - then.mean, np.abs(now.mean - then.mean)
+        chance = _SURE * np.sqrt(1 / now.shots + 1 / then.shots) * np.maximum(then.width, now.width)
+        inward = shift.real * [[1], [-1]] - chance
+        moved = (ndtr(inward / then.width - margin) > tolerated) | (size - 2 * chance > _FAR)
+        ratio = now.noise / then.noise
+        least = ratio / (1 + _SURE * np.hypot(now.noise_error, then.noise_error))
         # A level that has only moved outwards adds to q, but does no harm.
-        noisier = (ndtr(-margin / least.clip(1)) > tolerated) & (np.abs(shift) < 0.4 * now)
+        noisier = (ndtr(-margin / least.clip(1)) > tolerated) & (size < 0.4 * now.width)
 
         found: dict[str, dict[int, str]] = {}
         for state, qubit in np.argwhere(judged & (moved | noisier)).tolist():
-            cause, text = (
-                (
-                    "moved",
-                    f"state {state} by {abs(shift[state, qubit]):.0%} of the states' distance",
-                )
-                if moved[state, qubit]
-                else ("grown noisier", f"state {state} by a factor of {ratio[state, qubit]:.2g}")
-            )
-            found.setdefault(cause, {}).setdefault(qubit, text)
+            if moved[state, qubit]:
+                cause, amount = "moved", f"{size[state, qubit]:.0%} of the states' distance"
+            else:
+                cause, amount = "grown noisier", f"a factor of {ratio[state, qubit]:.2g}"
+            found.setdefault(cause, {}).setdefault(qubit, f"state {state} by {amount}")
         return found

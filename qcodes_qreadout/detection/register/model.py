@@ -26,7 +26,7 @@ class Model(Protocol):
     """Its name in a register's file."""
 
     suspects: ClassVar[str]
-    """What to look at if the shots no longer fit."""
+    """What a user should look at if the shots no longer fit."""
 
     @property
     def shots_at_once(self) -> int:
@@ -56,31 +56,24 @@ class Model(Protocol):
         """Return the model as plain data."""
 
 
-def array(given: Any, name: str, shape: Sequence[int | None], kind: type = float) -> Array:
+def checked_array(given: Any, name: str, shape: Sequence[int | None], kind: type = float) -> Array:
     """Return a read-only array of finite numbers. `None` in `shape` stands for any length."""
     try:
         values = np.array(given)
     except (ValueError, OverflowError):
         values = np.array(None)
-    fits = values.ndim == len(shape) and all(map(lambda a, b: a in (None, b), shape, values.shape))
+    fits = values.ndim == len(shape) and all(
+        wanted in (None, size) for wanted, size in zip(shape, values.shape, strict=True)
+    )
     kinds = {int: "iu", float: "iuf"}[kind]
     if not fits or values.dtype.kind not in kinds or not np.isfinite(values).all():
-        wanted = " x ".join("any" if size is None else str(size) for size in shape)
-        raise ValueError(f"{name} must hold {wanted} finite {kind.__name__}s, got {given!r:.80}.")
+        sizes = " x ".join("any" if size is None else str(size) for size in shape)
+        raise ValueError(f"{name} must hold {sizes} finite {kind.__name__}s, got {given!r:.80}.")
     values = values.astype(kind)
     values.setflags(write=False)
     return values
 
 
-def plain(value: Any) -> Any:
-    """Return dataclasses, tuples and real arrays as plain data."""
-    if dataclasses.is_dataclass(value):
-        return {part.name: plain(getattr(value, part.name)) for part in dataclasses.fields(value)}
-    if isinstance(value, tuple):
-        return [plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value
-
-
-def parts(kind: Any, entry: Any, what: str) -> dict[str, Any]:
-    """Return the arguments of the dataclass `kind` from what `plain` gave."""
+def fields_of(kind: Any, entry: Any, what: str) -> dict[str, Any]:
+    """Return the arguments of the dataclass `kind` from what `documents.plain` gave."""
     return documents.fields(entry, what, " ".join(part.name for part in dataclasses.fields(kind)))

@@ -14,9 +14,11 @@ from qcodes_qreadout._util.arrays import Array, Floats
 _EDGES = np.linspace(0, 1, 15) ** 1.6  # Finer near zero, where a photon counts most.
 _BRIGHTER = np.array([1.11, 1.23, 1.37, 1.55, 1.8])
 SHARES = np.concatenate([[0, 1], (_EDGES[1:] + _EDGES[:-1]) / 2, _BRIGHTER])
-"""Of a site's full light. Those above 1 are for a brightness that varies."""
+"""Of a site's full light: dark, lit, the middles of 14 bins for a frame with a jump, and a few
+above 1 for a brightness that varies."""
 
 _DARK, _LIT = np.eye(len(SHARES))[:2]
+# The range that each share stands for: as the time of a jump, and as a brightness.
 _WIDTHS = np.concatenate([[0, 0], np.diff(_EDGES), 0 * _BRIGHTER])
 _CELLS = np.concatenate([[0, 0.08], np.diff(_EDGES), np.gradient(_BRIGHTER)])
 
@@ -32,19 +34,14 @@ def chances(down: float, up: float, spread: float) -> Floats:
 
     The rates are in jumps a frame. Two jumps in one frame leave any share equally likely.
     """
-    settled = -np.expm1(-down - up) / (down + up)
+    relaxed = -np.expm1(-down - up) / (down + up)
+    to_lit, to_dark = up * relaxed, down * relaxed  # The chances of ending in the other state,
+    stays_dark, stays_lit = np.exp(-up), np.exp(-down)  # and of never leaving.
     once = _WIDTHS * np.exp((up - down) * SHARES.clip(0, 1))
     once /= once.sum()
-    dark, lit = np.exp(-up), np.exp(-down)
-    return np.array(
-        [
-            [dark * _DARK + max(0, 1 - up * settled - dark) * _WIDTHS, up * settled * once],
-            [
-                down * settled * once,
-                lit * brightness(spread) + max(0, 1 - down * settled - lit) * _WIDTHS,
-            ],
-        ]
-    )
+    dark = stays_dark * _DARK + max(0, 1 - to_lit - stays_dark) * _WIDTHS
+    lit = stays_lit * brightness(spread) + max(0, 1 - to_dark - stays_lit) * _WIDTHS
+    return np.array([[dark, to_lit * once], [to_dark * once, lit]])
 
 
 def summed(weights: Floats, likelihoods: Array) -> Floats:
@@ -66,7 +63,8 @@ class Evidence(NamedTuple):
         """Take log-likelihoods of shape (shares, frames, shots), and overwrite them."""
         top = logs.max(axis=0)
         logs -= top
-        return cls(np.exp(logs.clip(-55, out=logs), out=logs), top.sum(axis=0, dtype=float))
+        logs.clip(-55, out=logs)  # So that products with the chances stay within single precision.
+        return cls(np.exp(logs, out=logs), top.sum(axis=0, dtype=float))
 
 
 class Paths:

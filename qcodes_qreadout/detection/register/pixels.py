@@ -42,6 +42,7 @@ class Sensor:
 
     def variance(self, photons: Array) -> Array:
         """Return the variance of a reading, in photons, that is expected to be `photons`."""
+        # Multiplication doubles the variance of the photons.
         return 2 * photons + self.read_noise**2 if self.read_noise else photons
 
     def terms(self, readings: Array, zero: Array) -> list[Array]:
@@ -66,7 +67,8 @@ class Sensor:
         cells = (shifted / self.read_noise).clip(-_REACH, _REACH) * _FINENESS
         cells = (cells + (_REACH * _FINENESS + 0.5)).astype(np.intp)
         odds, excess = (table.take(cells) for table in _tables())
-        return [photons, odds * self.read_noise, np.maximum(shifted, 0) + excess * self.read_noise]
+        charge = np.maximum(shifted, 0) + excess * self.read_noise
+        return [photons, odds * self.read_noise, charge]
 
     def log_ratios(self, terms: Sequence[Array], base: Array, added: Sequence[Array]) -> Array:
         """Return ln p(reading | base + light) - ln p(reading | base), for each light that is added.

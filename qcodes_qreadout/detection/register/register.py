@@ -16,7 +16,7 @@ from qcodes_qreadout._util.threads import run_all
 from qcodes_qreadout._util.warnings import warn_of_invalid, warn_of_mismatch
 from qcodes_qreadout.detection import storage
 from qcodes_qreadout.detection.register.levels import SUMS, Levels, moments
-from qcodes_qreadout.detection.register.model import Model, parts, plain
+from qcodes_qreadout.detection.register.model import Model, fields_of
 from qcodes_qreadout.detection.register.sites import Sites
 from qcodes_qreadout.detection.register.tones import Tones
 from qcodes_qreadout.records import Records, Sampled, TimeTags
@@ -25,7 +25,7 @@ from qcodes_qreadout.records.timing import same_dt
 FORMAT = "qcodes-qreadout register"
 VERSION = 1
 _MODELS: dict[str, type[Tones | Sites]] = {Tones.kind: Tones, Sites.kind: Sites}
-_libraries = cache(ThreadpoolController)
+_libraries = cache(ThreadpoolController)  # Finding the loaded libraries is slow.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +93,7 @@ class Register:
 
     @property
     def _document(self) -> dict[str, Any]:
-        model = {self._model.kind: self._model.to_json(), "levels": plain(self._levels)}
+        model = {self._model.kind: self._model.to_json(), "levels": documents.plain(self._levels)}
         return {"format": FORMAT, "version": VERSION, "names": list(self.names), **model}
 
 
@@ -128,10 +128,8 @@ def decide_batch(register: Register, records: Records) -> Decided:
     model, sampled = register._model, _checked(register, records)
     size = model.shots_at_once
     groups = [slice(first, first + size) for first in range(0, len(records), size)]
-    llr, sums = (
-        np.empty((len(records), len(register))),
-        np.zeros((len(groups), *SUMS, len(register))),
-    )
+    llr = np.empty((len(records), len(register)))
+    sums = np.zeros((len(groups), *SUMS, len(register)))
 
     def work(number: int) -> None:
         scored = model.score(sampled[groups[number]])
@@ -215,5 +213,5 @@ def from_document(document: Any) -> Register:
     storage.check_format(document, FORMAT, VERSION, "Register")
     kind = next((kind for kind in _MODELS if kind in document), Sites.kind)
     given = documents.fields(document, "the register", f"format version names {kind} levels")
-    levels = Levels(**parts(Levels, given["levels"], "the levels"))
+    levels = Levels(**fields_of(Levels, given["levels"], "the levels"))
     return Register(given["names"], _MODELS[kind].from_json(given[kind]), levels)

@@ -10,10 +10,13 @@ import numpy as np
 from qcodes_qreadout._util import checks, documents
 from qcodes_qreadout._util.arrays import Array, Floats, Integers
 from qcodes_qreadout.detection.register import paths
-from qcodes_qreadout.detection.register.model import Scored, array, parts, plain
+from qcodes_qreadout.detection.register.model import Scored, checked_array, fields_of
 from qcodes_qreadout.detection.register.neighbours import score
 from qcodes_qreadout.detection.register.pixels import Sensor
 from qcodes_qreadout.records import Frames, Sampled
+
+_ALL_AT_ONCE = 1 << 24  # Readings that are held, of all sites.
+_IN_CACHE = 1 << 18  # Those of one site, which is worked on many times over.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +42,8 @@ class Spot:
     excess: float = 1.0
 
     def __post_init__(self) -> None:
-        pixels = array(self.pixels, "A spot's pixels", [None], int)
-        light = array(self.light, "A spot's light", pixels.shape)
+        pixels = checked_array(self.pixels, "A spot's pixels", [None], int)
+        light = checked_array(self.light, "A spot's light", pixels.shape)
         names = "down", "up", "spread", "excess"
         numbers = {name: checks.non_negative(getattr(self, name), name) for name in names}
         vars(self).update(numbers, pixels=pixels, light=light)
@@ -59,8 +62,8 @@ class Surroundings(NamedTuple):
     leaks: Array  # (pixels, neighbours): their light in its pixels.
     couplings: Floats  # (neighbours,): about how far each one's state moves its LLR.
     weights: Array  # (pixels,): they sum its light to 1, with the least noise.
-    bend: float  # Its log-likelihood at the share x is about a ln(1 + bend x) - b x.
-    chances: Floats  # From `paths.chances`.
+    contrast: float  # Its light over all else: at the share x, ln p is a ln(1 + contrast x) - b x.
+    chances: Floats  # Of its jumps and shares in a frame, from `paths.chances`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +92,13 @@ class Sites:
     spots: tuple[Spot, ...]
 
     def __post_init__(self) -> None:
-        pixels = array(self.pixels, "pixels", [None], int)
+        pixels = checked_array(self.pixels, "pixels", [None], int)
         vars(self).update(
             dt=checks.seconds(self.dt, "dt"),
             shape=tuple(checks.whole(n, "shape", 1) for n in checks.as_list(self.shape, "shape")),
             pixels=pixels,
-            zero=array(self.zero, "zero", pixels.shape),
-            background=array(self.background, "background", pixels.shape),
+            zero=checked_array(self.zero, "zero", pixels.shape),
+            background=checked_array(self.background, "background", pixels.shape),
         )
         limits = [(spot.pixels, len(pixels)) for spot in self.spots]
         limits += [(pixels, math.prod(self.shape[1:]))]
@@ -107,19 +110,22 @@ class Sites:
     @classmethod
     def from_json(cls, entry: Any) -> Self:
         """Return the model that `to_json` described."""
-        given = parts(cls, entry, "the sites")
-        spots = [Spot(**parts(Spot, s, "a spot")) for s in documents.items(given["spots"], "spots")]
-        sensor = Sensor(**parts(Sensor, given["sensor"], "the sensor"))
+        given = fields_of(cls, entry, "the sites")
+        spots = [
+            Spot(**fields_of(Spot, s, "a spot")) for s in documents.items(given["spots"], "spots")
+        ]
+        sensor = Sensor(**fields_of(Sensor, given["sensor"], "the sensor"))
         given.update(sensor=sensor, spots=tuple(spots))
         return cls(**given)
 
     def to_json(self) -> dict[str, Any]:
-        return dict(plain(self))
+        return documents.plain_fields(self)
 
     @property
     def shots_at_once(self) -> int:
         widest = max(len(paths.SHARES), *(len(spot.pixels) for spot in self.spots))
-        return max(16, min((1 << 24) // len(self.pixels), (1 << 18) // widest) // self.shape[0])
+        frames = min(_ALL_AT_ONCE // len(self.pixels), _IN_CACHE // widest)
+        return max(16, frames // self.shape[0])
 
     def peaks(self) -> list[tuple[int, ...]]:
         """Return the index of each spot's brightest pixel."""
@@ -152,6 +158,7 @@ class Sites:
         return [self._around(k, lights[spot.pixels]) for k, spot in enumerate(self.spots)]
 
     def _around(self, site: int, lights: Any) -> Surroundings:
+        """Take every spot's light in this one's pixels, as a sparse array (pixels, spots)."""
         spot, neighbours = self.spots[site], np.setdiff1d(lights.indices, site)
         leaks, own = lights.toarray()[:, neighbours], spot.light
         dark = self.background[spot.pixels]
@@ -174,11 +181,10 @@ def readings_of(records: Sampled, pixels: Integers) -> Array:
     """Return some pixels of all frames, shape (pixels, frames, shots)."""
     shots, frames, *shape = records.values.shape
     readings = np.empty((len(pixels), frames, shots), np.float32)
-    step = max(16, (1 << 19) // (frames * math.prod(shape)))
+    step = max(16, 2 * _IN_CACHE // (frames * math.prod(shape)))
     for first in range(0, shots, step):
         values = np.asarray(records.values[first : first + step])
+        values = values.reshape(len(values), frames, -1)
         with np.errstate(over="ignore"):
-            readings[..., first : first + step] = values.reshape(len(values), frames, -1)[
-                ..., pixels
-            ].T
+            readings[..., first : first + step] = values[..., pixels].T
     return readings

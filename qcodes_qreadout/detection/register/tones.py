@@ -20,17 +20,22 @@ from qcodes_qreadout.detection.bank import (
     to_document,
 )
 from qcodes_qreadout.detection.register.crosstalk import Crosstalk
-from qcodes_qreadout.detection.register.model import Scored, array, parts, plain
+from qcodes_qreadout.detection.register.model import Scored, checked_array, fields_of
 from qcodes_qreadout.filtering.feeds import units
 from qcodes_qreadout.filtering.filter import Likelihoods
 from qcodes_qreadout.records import Sampled, Traces
 
 _IN_CACHE = 1 << 19  # Samples that are converted and mixed at once.
+_MIXED_AT_ONCE = 1 << 20  # Numbers that are held after the mixer,
+_FEWEST_SHOTS = 1024  # but of so many shots at least, since each call of a bank has an overhead.
 
 
 @dataclass(frozen=True, eq=False)
 class Mixer:
-    """Mixes traces of `samples` samples down at each frequency, and averages `step` at a time."""
+    """Mixes traces of `samples` samples down at each frequency, and averages `step` at a time.
+
+    `dt` is in s and the frequencies in Hz. `iq` says whether the raw traces are complex.
+    """
 
     dt: float
     samples: int
@@ -43,7 +48,7 @@ class Mixer:
             dt=checks.seconds(self.dt, "dt"),
             step=checks.whole(self.step, "step", 1),
             samples=checks.whole(self.samples, "samples", 1),
-            frequencies=array(self.frequencies, "frequencies", [None]),
+            frequencies=checked_array(self.frequencies, "frequencies", [None]),
         )
         if not isinstance(self.iq, bool) or not 1 <= self.steps <= 4096:
             raise ValueError("A mixer needs iq as true or false, and 1 to 4,096 steps in a shot.")
@@ -58,7 +63,7 @@ class Mixer:
         """Shape (steps, real numbers in a step, real numbers of all tones)."""
         times = self.dt * np.arange(self.steps * self.step).reshape(self.steps, self.step, 1, 1)
         waves = np.exp(-2j * np.pi * self.frequencies * times) / self.step
-        waves = waves * np.array([[1], [1j]] if self.iq else [[2]])
+        waves = waves * np.array([[1], [1j]] if self.iq else [[2]])  # As in a `FrontEnd`.
         return np.asarray(waves.astype(np.complex64).view(np.float32)).reshape(
             self.steps, -1, 2 * len(self.frequencies)
         )
@@ -109,16 +114,20 @@ class Tones:
     @classmethod
     def from_json(cls, entry: Any) -> Self:
         """Return the model that `to_json` described."""
-        given = parts(cls, entry, "the tones")
+        given = fields_of(cls, entry, "the tones")
         return cls(
-            Mixer(**parts(Mixer, given["mixer"], "the mixer")),
-            Crosstalk(**parts(Crosstalk, given["others"], "the crosstalk")),
+            Mixer(**fields_of(Mixer, given["mixer"], "the mixer")),
+            Crosstalk(**fields_of(Crosstalk, given["others"], "the crosstalk")),
             tuple(map(from_document, documents.items(given["banks"], "banks"))),
         )
 
     def to_json(self) -> dict[str, Any]:
         banks = [to_document(bank) for bank in self.banks]
-        return {"mixer": plain(self.mixer), "others": plain(self.others), "banks": banks}
+        return {
+            "mixer": documents.plain(self.mixer),
+            "others": documents.plain(self.others),
+            "banks": banks,
+        }
 
     @property
     def dt(self) -> float:
@@ -130,7 +139,7 @@ class Tones:
 
     @property
     def shots_at_once(self) -> int:
-        return max(1024, (1 << 20) // self.others.middle.size)
+        return max(_FEWEST_SHOTS, _MIXED_AT_ONCE // self.others.middle.size)
 
     def places(self) -> list[str]:
         return [megahertz(frequency) for frequency in self.mixer.frequencies]
