@@ -94,6 +94,7 @@ def test_the_demo_beats_the_boxcar_and_leaves_a_run_and_a_picture(run, capsys):
         float(re.search(rf"{name} +(0\S+)", printed)[1]) for name in ("decision", "threshold")
     )
     assert optimal < 0.8 * boxcar
+    assert "fewer errors than the best linear filter" in printed
     assert Path("qreadout-demo/demo.png").read_bytes().startswith(b"\x89PNG")
     connection = connect("qreadout-demo/demo.db")
     assert load_by_id(1, connection).to_xarray_dataset().readout_decision.shape == (11, 3000)

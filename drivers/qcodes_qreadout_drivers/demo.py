@@ -17,6 +17,7 @@ import qcodes_qreadout as qr
 from qcodes_qreadout_drivers.simulated.from_bank import SimulatedDigitizer
 
 _POINTS = 11
+_CALIBRATION_SHOTS = 15_000  # Of each state: enough to show the gain over the best linear filter.
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -35,15 +36,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     truth = qr.qubit(qr.Gaussian(levels=[0.0, 1.0], noise_power=2e-8), t1=5e-6)
     with ExitStack() as stack:
-        digitizer = stack.enter_context(
-            closing(
-                SimulatedDigitizer("digitizer", truth, shots=3000, samples=100, dt=1e-8, seed=1)
-            )
-        )
+        digitizer = SimulatedDigitizer("digitizer", truth, shots=3000, samples=100, dt=1e-8, seed=1)
+        stack.callback(digitizer.close)
         readout = stack.enter_context(closing(qr.OptimalReadout("readout", digitizer)))
         Station(digitizer, readout)
         print("Calibrating a simulated qubit.\n", flush=True)
-        print(readout.calibrate(digitizer.prepare), end="\n\n")
+        with digitizer.shots.set_to(_CALIBRATION_SHOTS):
+            print(readout.calibrate(digitizer.prepare), end="\n\n")
 
         signals, prepared = [], []
 
