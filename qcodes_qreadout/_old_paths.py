@@ -7,7 +7,10 @@ from types import ModuleType
 
 _MOVED = {
     "calibration.evaluation": "calibration.comparing.evaluation",
+    "calibration.form": "calibration.released",
+    "calibration.intake": "calibration.data.shots",
     "calibration.integrator": "export.linear",
+    "calibration.scoring": "calibration.released",
     "detection.front_end": "records.front_end",
     "detection.interval": "_util.interval",
     "files.hdf5": "files.formats.hdf5",

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from qcodes_qreadout._util.interval import Interval
+from qcodes_qreadout.calibration import released
 from qcodes_qreadout.calibration.comparing import simple_filters
 from qcodes_qreadout.calibration.comparing.evaluation import summarise
 from qcodes_qreadout.calibration.comparing.linear import tune_linear
@@ -71,7 +72,7 @@ class Calibration:
         self._scores, self._fitted = scores, fit.problem.shots
         # Whether long traces were cut into stretches.
         self._cut = len(self._fitted) > sum(map(len, intake.given.values()))
-        self._form, self._values = fit.form, fit.values
+        self._form, self._model = fit.form, fit.form.model(fit.values)
         self._start, raw = intake.window_start(), intake.raw
         self._on_raw_samples = partial(
             on_raw_samples,
@@ -81,6 +82,9 @@ class Calibration:
             pairs=raw.values.dtype.kind == "c",
             photons=intake.photons,
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(released.upgraded(state))
 
     def linear_filter(
         self, first: str | None = None, second: str | None = None, at: str = "start"
@@ -115,9 +119,10 @@ class Calibration:
         from qcodes_qreadout.plots.calibration import plot_calibration
 
         scores, outcomes = self._scores, self.bank.outcomes
+        names = outcomes if self._form.labelled else ("all shots",)
         return plot_calibration(
-            panels.mean_traces(self._form, self._values, self._fitted, self._start),
-            panels.single_points(self._fitted, outcomes if self._form.labelled else ("all",)),
+            panels.mean_traces(self._model, names, self._fitted, self._start),
+            panels.single_points(self._fitted, names),
             panels.llrs(scores, outcomes),
             panels.errors_by_duration(scores),
             panels.reliability(scores),

@@ -129,6 +129,17 @@ def test_the_report_gives_fidelity_t1_bounds_and_the_gain_with_its_interval(deca
     assert low < 1 - 0.079 / 0.086 < high
 
 
+def test_the_report_names_no_excitation_t1_and_gives_long_times_in_full():
+    shots = oracles.shots_of_each(qr.qubit(qr.Gaussian([0, 1], 20), t1=2500), 1500, 400, 20)
+
+    report = " ".join(str(qr.calibrate({"1": shots["1"], "0": shots["0"]})).split())
+
+    assert "'1' in state 0, '0' in state 1" in report
+    assert "T1" not in report
+    wait = re.search(r"rate_0_to_1 .*? mean wait ([\d,.]+) s", report)[1]
+    assert float(wait.replace(",", "")) == pytest.approx(2500, rel=0.2)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_integrated_points_are_drawn_as_clouds():
     shots = oracles.shots_of_each(qr.qubit(qr.Gaussian([0, 1j], 0.1)), 200, 1, 1)

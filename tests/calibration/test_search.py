@@ -108,6 +108,15 @@ def test_a_very_clean_signal_gives_its_noise_and_its_lifetime():
     assert qr.evaluate(calibration.bank, scenes.both(scene, 4000, 2)).error.value < 0.003
 
 
+def test_a_detector_that_is_dead_half_of_the_time_gives_the_true_light_and_rate():
+    scene = scenes.tagged([5e4, 9e6], 1.5e5, 0, 2e-6, 1e-7)
+
+    calibration = qr.calibrate(scenes.both(scene, 5000, 1), models=["dead_time"])
+
+    assert calibration.parameters["intensity_1"].value == pytest.approx(9e6, rel=0.012)
+    assert calibration.parameters["rate_1_to_0"].value == pytest.approx(1.5e5, rel=0.1)
+
+
 @pytest.mark.filterwarnings("ignore:The model fits badly")
 def test_other_tones_are_nulled():
     scene, allowed = scenes.five_tones(), ["tones"]

@@ -53,6 +53,21 @@ def cases():
     }
 
 
+def store_calibrations():
+    """Each goes with its linear filter, and its lines of mean signal, error and confidence."""
+    rng, stored = np.random.default_rng(2), []
+    shots = {state: qr.simulate(DECAY[state], 150, 24 * DT, 2 * DT, rng) for state in "01"}
+    failed = np.concatenate([shots["1"].values[:130], shots["0"].values[:20]])
+    for calibration in (
+        qr.calibrate(shots | {"1": qr.Traces(failed, 2 * DT)}),
+        qr.calibrate({state: qr.simulate(ION[state], 50, 40 * DT, 8 * DT, rng) for state in "01"}),
+    ):
+        lines = [[line.get_xydata() for line in axes.lines] for axes in calibration.plot().axes]
+        calibration.confusion = calibration.confusion.values  # xarray's pickles are its own affair.
+        stored.append((calibration, calibration.linear_filter(), lines))
+    Path("calibrations.pickle").write_bytes(pickle.dumps(stored))
+
+
 def store_run():
     digitizer = SimulatedDigitizer("digitizer", DECAY, shots=4, samples=20, dt=DT, seed=1)
     readout = qr.OptimalReadout("readout", digitizer, DECAY)
@@ -83,3 +98,4 @@ if __name__ == "__main__":
     np.save("decay.npy", stored["decay"][1].values)
     main(["decide", "decay.json", "decay.npy", "--dt", "10ns", "-o", "decisions.nc"])
     store_run()
+    store_calibrations()

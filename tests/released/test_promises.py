@@ -8,6 +8,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -54,6 +55,21 @@ def test_other_pickled_values_come_back_whole(release):
     assert tuple(values["interval"]) == (0.02, 0.01, 0.04)
     assert (weights.shape, dt) == ((40,), 1e-8)
     assert values["grid"].bank.llr(cases["decay"][1]).shape == (6, 4)
+
+
+def test_a_pickled_calibration_prints_plots_and_gives_its_weights(release):
+    stored = pickle.loads((release / "calibrations.pickle").read_bytes())
+
+    for calibration, linear, (traces, _, _, confidence) in stored:
+        again = pickle.loads(pickle.dumps(calibration))
+        figure = again.plot()
+        plt.close(figure)
+
+        assert "rate_1_to_0" in str(again)
+        assert_allclose(again.linear_filter().weights, linear.weights)
+        assert_allclose(figure.axes[0].lines[2].get_xydata(), traces[2])
+        assert_allclose(figure.axes[0].lines[3].get_xydata(), traces[3], rtol=0.05)
+        assert_allclose(figure.axes[3].lines[1].get_xydata(), confidence[1])
 
 
 def test_pickles_open_before_the_package_is_imported(release):

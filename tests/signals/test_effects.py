@@ -86,6 +86,18 @@ def test_simulated_tags_keep_the_dead_time_and_lose_what_it_costs():
     assert len(tags.times) == pytest.approx(8e3 / 1.8, rel=0.03)
 
 
+def test_a_bank_with_a_dead_time_follows_a_dimmer_laser():
+    bank = qr.qubit(Light([2e6, 9e6], dead_time=1e-7))
+    dimmer = scenes.tagged([0, 6.3e6], 0, 0, 3e-6, 1e-7).draw(1, 2000, np.random.default_rng(1))
+    counted = len(dimmer.times) / (2000 * 3e-6)
+
+    moved = bank["1"].signal.moved(counted / bank["1"].signal.means[1], 0, 1)
+
+    assert moved.intensities[1] == pytest.approx(6.3e6, rel=0.025)
+    with pytest.raises(ValueError, match="more photons than a dead time"):
+        moved.moved(3, 0, 1)
+
+
 def test_time_tags_with_bursts_and_gains_are_drawn_as_they_are_decided():
     light = Light([0.3, 6], ((1, 1, 0.7), (2, 1, 1.2)), Bursts(0.1, 6, 0.01))
     bank = qr.qubit(light, t1=9)

@@ -142,6 +142,11 @@ class Form:
         """Return the form with nodes as fine as these values need."""
         return replace(self, family=self.family.respaced(values))
 
+    def jump_weight(self, rate: Rate, values: Values) -> float:
+        """Return the family's `jump_weight` for a rate's jump."""
+        levels = next(own for own in self.levels if len(own) > max(rate.source, rate.target))
+        return self.family.jump_weight(values, levels[rate.source], levels[rate.target])
+
     def level_names(self) -> list[str]:
         """Name each level after the first state that has it."""
         names: dict[int, str] = {}

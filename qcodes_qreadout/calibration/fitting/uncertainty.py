@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +29,9 @@ class Finished(NamedTuple):
 
     def allowing_for(self, other: Fit) -> "Finished":
         """Return it with intervals that also span the rates of a fuller account, and its noise."""
-        parameters, terms = dict(self.parameters), [term for term, _ in other.form.rates.values()]
-        levels = self.fit.form.levels[0]
+        parameters, levels = dict(self.parameters), self.fit.form.levels[0]
         if other.form.levels[0][: len(levels)] == levels:  # Its states mean the same.
-            rates = (Number(term.name, [term]) for term in terms if term.name in parameters)
+            rates = (rate for rate in _rates(other) if rate.name in parameters)
             _widen(parameters, {rate.name: _interval(other, rate, quick=False) for rate in rates})
         numbers = other.form.family.numbers(other.values, other.form.level_names())
         slow = [n for n in numbers if n.name in ("noise_correlation", "offset_spread")]
@@ -62,7 +62,7 @@ def finish(fit: Fit) -> Finished:
         _widen(parameters, both)
     skews: Values = {}
     for term, _ in fit.form.rates.values() if fit.form.labelled else ():
-        value, low, high = parameters[term.name]
+        value, low, high = parameters[term.name] / fit.form.jump_weight(term, fit.values)
         if high * fit.form.scales.duration < 1:  # Else the shots say nothing about it.
             skews[term] = (low + high - 2 * value) / 3  # As for a triangular distribution.
     return Finished(fit, parameters, skews)
@@ -194,16 +194,20 @@ def _population(form: Form, outcome: int, values: Values) -> float:
     return float(form.outcome_shares(values)[0, outcome])
 
 
+def _rates(fit: Fit) -> Iterator[Number]:
+    for term, _ in fit.form.rates.values():
+        yield Number(term.name, [term], partial(mul, fit.form.jump_weight(term, fit.values)))
+
+
 def _intervals(fit: Fit, quick: bool) -> Iterator[tuple[str, Interval]]:
     """Yield what `Calibration.parameters` holds."""
     form = fit.form
-    rates = [Number(term.name, [term]) for term, _ in form.rates.values()]
     strays = [
         Number(f"leaked_at_start_{form.skeleton[term.hypothesis].name}", [term], _share)
         for term in fit.values
         if isinstance(term, Stray) and term.state >= len(form.skeleton)
     ]
-    for number in [*form.family.numbers(fit.values, form.level_names()), *rates, *strays]:
+    for number in [*form.family.numbers(fit.values, form.level_names()), *_rates(fit), *strays]:
         yield number.name, _interval(fit, number, quick)
     for index, outcome in enumerate(form.detector.outcomes):
         failures = [term for term in fit.values if isinstance(term, Share) and term.label == index]

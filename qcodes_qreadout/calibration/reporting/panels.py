@@ -1,5 +1,6 @@
 """The numbers behind a calibration's picture."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +13,20 @@ from qcodes_qreadout.calibration.comparing import simple_filters
 from qcodes_qreadout.calibration.comparing.evaluation import mean_error
 from qcodes_qreadout.calibration.comparing.scoring import Scores
 from qcodes_qreadout.calibration.data.shots import Shots
-from qcodes_qreadout.calibration.fitting.form import Form
 from qcodes_qreadout.detection.decisions import decide_whole
 from qcodes_qreadout.detection.detector import Detector
+from qcodes_qreadout.filtering.gradients import Model
 from qcodes_qreadout.model.hypothesis import jumps_of, log_initial
-from qcodes_qreadout.signals.fitting.terms import Values
 from qcodes_qreadout.signals.laws import Span
 
 
-def mean_traces(form: Form, values: Values, shots: Shots, start: float) -> xr.Dataset:
-    """Return the `measured` and the `model`'s mean signal, over `prepared` and `time`."""
-    edges, expected = Span(0, form.scales.samples, shots.dt).edges, []
-    hypotheses, shares = form.model(values)
+def mean_traces(model: Model, names: Sequence[str], shots: Shots, start: float) -> xr.Dataset:
+    """Return the `measured` and the `model`'s mean signal, over `prepared` and `time`.
+
+    `names` are those of the shots' labels, and `start` is the window's, in s from the trigger.
+    """
+    edges, expected = Span(0, shots.values.shape[1], shots.dt).edges, []
+    hypotheses, shares = model
     for hypothesis in hypotheses:
         levels = averages(hypothesis.signal.means, edges).T
         state, trace = np.exp(log_initial(hypothesis)), []
@@ -36,10 +39,9 @@ def mean_traces(form: Form, values: Values, shots: Shots, start: float) -> xr.Da
     despiked = shots.despiked.values
     measured = [despiked[shots.labels == k].mean(axis=0) * scale for k in range(len(shares))]
     dims = "prepared", "time"
-    names = list(form.detector.outcomes) if form.labelled else ["all shots"]
     return xr.Dataset(
         {"measured": (dims, np.array(measured)), "model": (dims, shares @ np.array(expected))},
-        {"prepared": names, "time": start + edges[1:] - shots.dt / 2},
+        {"prepared": list(names), "time": start + edges[1:] - shots.dt / 2},
         {"quantity": "Intensity (1/s)" if shots.photons else "Signal"},
     )
 

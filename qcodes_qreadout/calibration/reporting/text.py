@@ -18,6 +18,7 @@ _MEANINGS = {
     "offset_spread": "standard deviation among shots",
     "gain_spread": "relative, among shots",
     "phase_spread": "in rad, among shots",
+    "spike_share": "with those that the noise may hide",
 }
 
 
@@ -29,7 +30,7 @@ def wrapped(sentence: str) -> str:
 def seconds(time: float) -> str:
     """Return a time in the unit that suits it."""
     power = min(max(-math.floor(math.log10(time) / 3), 0), 4) if 0 < time < math.inf else 0
-    return f"{time * 1000**power:.3g} {['s', 'ms', 'us', 'ns', 'ps'][power]}".replace("e+03", "000")
+    return f"{_number(time * 1000**power)} {['s', 'ms', 'us', 'ns', 'ps'][power]}"
 
 
 def _number(value: float, digits: int = 3) -> str:
@@ -93,6 +94,8 @@ def about_models(
     models: Sequence[str], candidates: Mapping[str, Interval], unused: Sequence[str], labelled: bool
 ) -> list[str]:
     """Return the lines on what was chosen, and why. The shots show the `unused` models too."""
+    if not candidates:  # The first release had no search.
+        return []
     why = "The shots call for nothing more."
     if "filter" in models:
         why = "It does better on held-out shots than any physical model."
@@ -108,17 +111,29 @@ def about_models(
     return lines
 
 
-def _jump(source: int, target: int, rate: Interval, form: Form) -> str:
-    """Say what a jump is, and how long it takes."""
+def _jump_name(source: int, target: int, parameters: Mapping[str, Interval], form: Form) -> str:
+    """Return what a physicist calls a jump's mean wait."""
+
+    def faster(one: str, other: str) -> bool:
+        rates = [parameters.get(f"rate_{jump}") for jump in (one, other)]
+        return rates[0] is not None and (rates[1] is None or rates[0].low > rates[1].high)
+
     levels, outcomes = form.levels[0], len(form.detector.outcomes)
-    what = "mean wait"
-    if len(levels) == 3 and levels[0] == levels[1] != levels[2]:
-        what = {2: "tunnel out: time"}.get(target, "tunnel in: time" if source == 2 else what)
-        what = "T1" if (source, target) == (1, 0) else what
-    elif form.labelled and target >= outcomes:
-        what = "leakage: time"
-    elif form.labelled and outcomes > source == target + 1 and not form.scales.photons:
-        what = "T1" if source == 1 else f"lifetime of {source}:"
+    if len(levels) == 3 and levels[0] == levels[1] != levels[2]:  # Two spins and the empty dot.
+        if 2 in (source, target):
+            return "tunnel out: time" if target == 2 else "tunnel in: time"
+        excited = 0 if faster("0_to_2", "1_to_2") else 1
+        return "T1" if source == excited else "mean wait"
+    if form.labelled and target >= outcomes:
+        return "leakage: time"
+    # The states are in the order in which they were given, which need not be that of energy.
+    decay = outcomes > source == target + 1 and not faster("0_to_1", "1_to_0")
+    if form.labelled and decay and not form.scales.photons:
+        return "T1" if source == 1 else f"lifetime of {source}:"
+    return "mean wait"
+
+
+def _wait(what: str, rate: Interval) -> str:
     if rate.low == 0:
         return f"{what} above {seconds(1 / rate.high)}" if rate.high else ""
     return f"{what} {seconds(1 / rate.value)} [{seconds(1 / rate.high)}, {seconds(1 / rate.low)}]"
@@ -126,11 +141,14 @@ def _jump(source: int, target: int, rate: Interval, form: Form) -> str:
 
 def about_parameters(parameters: Mapping[str, Interval], form: Form) -> list[str]:
     """Return a line for each fitted number: its key, its value, and what it means."""
-    lines = ["Parameters"]
+    lines, outcomes, states = ["Parameters"], form.detector.outcomes, form.first_states()
+    if form.labelled and outcomes != tuple(map(str, states)):
+        pairs = (f"{name!r} in state {state}" for name, state in zip(outcomes, states, strict=True))
+        lines = [wrapped(f"Parameters, where shots start with {', '.join(pairs)}")]
     for name, interval in parameters.items():
         remark = next((said for key, said in _MEANINGS.items() if name.startswith(key)), "")
         if jump := re.match(r"rate_(\d+)_to_(\d+)", name):
-            remark = _jump(int(jump[1]), int(jump[2]), interval, form)
+            remark = _wait(_jump_name(int(jump[1]), int(jump[2]), parameters, form), interval)
         if name.startswith(("failed", "leaked", "population", "spike")):
             figure = _spanned(interval, " %", 100)
         elif name.startswith(("rate", "intensity", "burst_rate", "fluctuator_rate")):

@@ -44,6 +44,10 @@ class Family(ABC):
         """
         return 0.0
 
+    def jump_weight(self, values: Values, source: int, target: int) -> float:
+        """Return the true rate between two levels over the one that suits the signal's law."""
+        return 1.0
+
     def passes(self) -> int:
         """Return about how many times the work of the plain model a sample takes."""
         return 1

@@ -18,6 +18,7 @@ from qcodes_qreadout.signals.light.signal import Bursts, Light
 from qcodes_qreadout.signals.poisson.family import PoissonFamily
 
 _BRIGHTEST = 400  # With more counts in a bin, a sum over gains would take minutes to fit.
+_SETTLING = 8  # Dead times after which a detector's count rate is surely steady.
 _REACH = 3.8  # The standard deviations of the gain that its nodes span, on each side.
 
 GAIN = Named("spread of the log gain", low=1e-3, high=1.5, optional=True)
@@ -59,6 +60,17 @@ class LightFamily(PoissonFamily):
         plain = super().signal(values)
         return Light(plain.intensities, self._gains(values), bursts, self.dead_time)
 
+    def jump_weight(self, values: Values, source: int, target: int) -> float:
+        """A photon's credit for its dead time is that of the state which sent it.
+
+        If the state jumps with a time s of it left, the credit is exp((before − after) s) times
+        too large, and the fitted rate makes up for the mean of that.
+        """
+        whole = np.array([0, self.scales.duration])
+        levels = [self.level(values, level) for level in (source, target)]
+        before, after = averages(levels, whole)[:, 0] * self.dead_time
+        return float((1 + before * exprel(before - after)) / (1 + before))
+
     def passes(self) -> int:
         return 1 + self.gains // 3
 
@@ -72,7 +84,8 @@ class LightFamily(PoissonFamily):
         return replace(self, gains=min(math.ceil(count), 12))
 
     def samples_to_fit(self, samples: Array, despiked: Array, labels: Integers) -> Array:
-        return samples if self.burst_intensity else despiked
+        counts = samples if self.burst_intensity else despiked
+        return _steady_from_the_start(counts, self.dead_time / self.scales.dt)
 
     def numbers(self, values: Values, names: Sequence[str]) -> Iterator[Number]:
         yield from super().numbers(values, names)
@@ -82,6 +95,22 @@ class LightFamily(PoissonFamily):
                 yield Number(name, [term])
         if self.dead_time:
             yield Number("dead_time", lambda _: self.dead_time)
+
+
+def _steady_from_the_start(counts: Array, dead: float) -> Array:
+    """Delay some shots as if their detector had still been dead, for up to `dead` bins.
+
+    The law takes a dead time's loss to come at once. That is right on average once the count
+    rate is steady, but a detector that starts alive counts more at first. The fit would take
+    that for brighter light, or for light that fades.
+    """
+    if not dead:
+        return counts
+    chance, left, rounding = np.random.default_rng(0).random((len(counts), 3)).T
+    dead_share = counts[:, : math.ceil(_SETTLING * dead)].mean(axis=1) * dead
+    delays = (chance < dead_share) * (left * dead + rounding).astype(int)
+    bins = np.arange(counts.shape[1]) - delays[:, np.newaxis]
+    return np.where(bins < 0, 0, np.take_along_axis(counts, bins.clip(0), axis=1))
 
 
 def _gaps(tags: TimeTags) -> Floats:
@@ -108,7 +137,9 @@ def _dead_time(evidence: Evidence) -> Proposal | None:
 
     def slow(term: Term) -> bool:
         """A detector that starts a shot alive counts more at first. That is no change of light."""
-        return not (isinstance(term, LevelTerm) and term.shape and term.shape(8 * dead) < 0.5)
+        return not (
+            isinstance(term, LevelTerm) and term.shape and term.shape(_SETTLING * dead) < 0.5
+        )
 
     return Proposal(extended(LightFamily, evidence.family, dead_time=float(dead)), [start], slow)
 

@@ -76,6 +76,20 @@ class Light(WithEffects, Poisson):
     def means(self) -> tuple[Level, ...]:
         return tuple(combined(lambda i: i / (1 + i * self.dead_time), i) for i in self.intensities)
 
+    def moved(self, gain: complex, offset: complex, noise: float) -> Self:
+        """The gain and the offset act on what is counted, after the dead time's loss."""
+
+        def before_the_loss(counted: Floats) -> Floats:
+            if np.any(counted * self.dead_time >= 1):
+                raise ValueError(
+                    f"A gain of {gain:.3g} and an offset of {offset:.3g} /s give more photons than"
+                    f" a dead time of {self.dead_time:.3g} s lets through. Calibrate again."
+                )
+            return counted / (1 - counted * self.dead_time)
+
+        means = Poisson(self.means).moved(gain, offset, noise).means  # type: ignore[arg-type]
+        return replace(self, intensities=tuple(combined(before_the_loss, own) for own in means))
+
     def models(self) -> list[str]:
         has = {"dead_time": self.dead_time, "outliers": self.bursts, "shot_gain": self.gains}
         return [name for name, present in has.items() if present]

@@ -68,6 +68,8 @@ def _spikes(evidence: Evidence, family: VoltageFamily) -> Proposal | None:
     sigma = max(deviation(evidence.noise), 1e-6 * family.scales.spread)
     distances, size = evidence.beyond_levels(), evidence.samples.size
     sudden = distances > 2.5 * np.pad(distances[:, :-1], ((0, 0), (1, 0)))
+    if family.ringing:  # Ringing leaps from the levels too, but it does not leap back.
+        sudden &= distances > 2.5 * np.pad(distances[:, 1:], ((0, 0), (0, 1)), "edge")
     wild = distances[sudden & (distances > sigma * math.sqrt(2 * math.log(100 * size)))]
     if not len(wild) or family.spike_reach:
         return None
