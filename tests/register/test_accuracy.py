@@ -149,6 +149,18 @@ def test_a_cameras_units_pattern_and_cosmic_rays_do_not_matter(atoms):
     assert_honest(llr, truth)
 
 
+@pytest.mark.parametrize(("unit", "black"), [(1, 1e6), (1e12, 0), (1e-19, 0)])
+def test_a_high_black_level_or_an_extreme_unit_changes_no_llr(unit, black):
+    states, records = shots_of(Camera((1, 2), photons=50, gain=0, read=1.5), 1000, seed=1)
+    other = qr.Frames(unit * records.values + black, records.dt)
+
+    usual, found = (llr_of(qr.calibrate_register(r, states), r) for r in (records, other))
+
+    np.testing.assert_allclose(found, usual, rtol=0.02, atol=0.3)
+    with pytest.raises(ValueError, match="Subtract the black level"):
+        qr.calibrate_register(qr.Frames(records.values + 1e8, records.dt), states)
+
+
 def test_a_lone_counter_gives_the_llrs_of_a_poisson_bank():
     bank = qr.qubit(qr.Poisson([2e3, 5e4]), t1=4e-3, excitation_rate=30)
     counts = np.vstack([qr.simulate(bank[s], 1000, 4e-4, 5e-5, seed=1).values for s in "01"])

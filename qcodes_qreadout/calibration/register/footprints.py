@@ -37,10 +37,15 @@ def no_signal(name: str, labelled: bool) -> ValueError:
     )
 
 
-def sane_range(readings: Array) -> tuple[float, float]:
-    """Return the range beyond which a reading is a cosmic ray or a fault. Pixels come first."""
+def usual_ranges(readings: Array) -> Floats:
+    """Return the ends of the middle 99 % of readings (pixels, ...), shape (2, pixels)."""
     some = readings.reshape(len(readings), -1)[:, :: max(1, readings[0].size // 2000)]
-    low, high = np.quantile(some, [0.005, 0.995], axis=1)
+    return np.asarray(np.quantile(some, [0.005, 0.995], axis=1))
+
+
+def sane_range(readings: Array) -> tuple[float, float]:
+    """Return the range beyond which a reading is a cosmic ray or a fault."""
+    low, high = usual_ranges(readings)
     reach = 2 * float((high - low).max()) or 1.0
     return float(low.min()) - reach, float(high.max()) + reach
 

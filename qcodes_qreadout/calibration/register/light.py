@@ -42,7 +42,7 @@ def fit_light(
         if earlier and before is not None:
             weights /= 1 + _summed(before[entries] * earlier.slope / earlier.noise[own, None], rows)
         total = weights.sum(axis=1, dtype=float)
-        mean = np.einsum("pf,pf->p", weights, values) / total
+        mean = np.einsum("pf,pf->p", weights, values, dtype=float) / total
         values = values - mean[:, None].astype(np.float32)
         weighted = rows * weights[:, None]
         centre = weighted.sum(axis=2, dtype=float) / total[:, None]
