@@ -12,7 +12,7 @@ from qcodes_qreadout.model.hypothesis import initial_probabilities
 from qcodes_qreadout.records import Records
 from qcodes_qreadout.records.front_end import FrontEnd, baseline_samples, window_samples
 
-_LEAST_SHOTS = 20
+_LEAST_SHOTS = 20  # That must end in each state, for weights to be learnt from them.
 
 
 class LinearFilter(NamedTuple):
@@ -40,7 +40,10 @@ def on_raw_samples(
     pairs: bool,
     photons: bool,
 ) -> LinearFilter:
-    """Return the filter on raw records that does what these weights do after the front end."""
+    """Return the filter on raw records that does what these weights do after the front end.
+
+    `dt` and `samples` are those of the raw records, and `pairs` says whether they are complex.
+    """
     first, size = window_samples(front_end, dt, samples).start, front_end.decimate
     spread = np.repeat(weights, size) / (1 if photons else size)
     weights = np.zeros(samples, complex)

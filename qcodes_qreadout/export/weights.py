@@ -61,7 +61,7 @@ def _qua(weights: _Weights, threshold: float) -> dict[str, Any]:
 class _Platform(NamedTuple):
     dt: float  # Of one weight, in s.
     multiple: int  # Of which their number must be.
-    most: float
+    most: int  # How many it holds.
     named: Callable[[_Weights, float], dict[str, Any]]
 
 

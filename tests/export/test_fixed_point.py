@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import qcodes_qreadout as qr
+import scenes
 from fixed_scenes import COLOURED, SCENES, STEPS_OF_FIVE, Scene, calibrated
+from qcodes_qreadout.detection.bank import remembering
 from qcodes_qreadout.signals.table.signal import Table
 from qcodes_qreadout.signals.voltage.signal import Voltage
 
@@ -129,6 +131,32 @@ def test_the_loss_from_rounding_is_the_margin_of_the_decisions_that_differ():
     assert found.differing == differ.mean() > 0.01
     assert found.excess_error == pytest.approx(abs(2 * p - 1) @ differ / np.minimum(p, 1 - p).sum())
     assert found.step_loss == 0
+
+
+@pytest.mark.parametrize("decimate", [1, 5])
+def test_a_comparison_warns_once_and_only_of_shots_that_the_given_bank_would_warn_of(decimate):
+    scene = scenes.SCENES["blockade with mains"]
+    poor, seen = qr.qubit(qr.Gaussian([0, 1], 0.36 * scenes.DT)), scenes.both(scene, 1000, 1)
+    bank, shots = remembering(poor, seen.values(), qr.FrontEnd()), seen["0"]
+    fixed = qr.fixed_point(bank, shots.dt, shots.values.shape[1], 1e-3, decimate=decimate)
+
+    fixed.compare(shots)
+    with pytest.warns(qr.MismatchWarning) as caught:
+        fixed.compare(qr.Traces(shots.values - 1, shots.dt))
+
+    assert not poor.check(shots).ok
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "signature"), [("decay", 0x104CDAC5), ("ion", 0x2F0AC119), ("own noise", 0x9D311023)]
+)
+def test_a_circuit_keeps_its_signature_so_that_it_takes_the_words_of_later_versions(
+    name, signature, tmp_path
+):
+    SCENES[name].filter().write(tmp_path)
+
+    assert f"SIGNATURE = 32'h{signature:08x}" in (tmp_path / "readout.v").read_text()
 
 
 def with_noise(noise, levels=(0, 1), power=0.004):

@@ -9,8 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from qcodes_qreadout._util import checks
-from qcodes_qreadout._util.warnings import warn_of_invalid
+from qcodes_qreadout._util.warnings import MismatchWarning, warn, warn_of_invalid
 from qcodes_qreadout.detection.bank import Bank, as_bank, detector_of
+from qcodes_qreadout.detection.checking.verdict import mismatch
 from qcodes_qreadout.detection.decisions import Decisions, as_dataset
 from qcodes_qreadout.detection.running.stopping import checked_stop_error
 from qcodes_qreadout.export.fixed import model
@@ -27,7 +28,7 @@ from qcodes_qreadout.records import Records
 from qcodes_qreadout.records.front_end import window_samples
 from qcodes_qreadout.records.timing import same_dt
 
-_LEAST_STOP_ERROR = 1e-12
+_LEAST_STOP_ERROR = 1e-12  # An LLR of 28 nats, which is about where they saturate.
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class FixedPoint:
 
     bank: Bank
     """The float bank, with a front end that sums the same steps."""
+    _given: Bank = field(compare=False)  # As the user gave it, with what it remembers.
     _converter: Converter
     _stop_error: float | None
     _layout: Layout
@@ -102,18 +104,22 @@ class FixedPoint:
         bank = self.bank
         finest = bank if any(s.dt for s in detector_of(bank).signals) else _stepped(bank, 1)
         fixed = self.decide(records)
+        # The losses rest on the bank's posteriors. A calibrated one knows best which shots fit it.
+        judge = detector_of(self._given if detector_of(self._given).memory else bank)
+        if (found := mismatch(judge, records)) is not None:
+            warn(str(found), MismatchWarning)
         return compared(fixed, bank, finest, records, self._layout.at_end, self._stop_error)
 
     def reloaded(self, bank: Bank | str | os.PathLike[str]) -> "FixedPoint":
         """Return this same circuit with another bank's coefficients, whose `words` it can load."""
-        layout, converter = self._layout, self._converter
-        bank, stream = _prepared(as_bank(bank), converter, layout.input.bits, layout.input.decimate)
+        layout, converter, given = self._layout, self._converter, as_bank(bank)
+        bank, stream = _prepared(given, converter, layout.input.bits, layout.input.decimate)
         require(stream == layout.input, "has another window or kind of record")
         step = converter.dt * stream.decimate
         trellis = trellis_of(detector_of(bank), step, stream.steps, layout.at_end)
         require(trellis.results == self._results, f"decides between {self._results}")
         found = rounded(layout, trellis, converter.scale, converter.offset, self._stop_error)
-        return replace(self, bank=bank, _coefficients=found)
+        return replace(self, bank=bank, _given=given, _coefficients=found)
 
     def write(
         self, folder: str | os.PathLike[str], name: str = "readout", records: Records | None = None
@@ -203,11 +209,11 @@ def fixed_point(
                 f"LLRs saturate short of stop_error={stop_error}. Give {_LEAST_STOP_ERROR} or more."
             )
     size = detector_of(bank).front_end.decimate if decimate is None else decimate
-    bank, stream = _prepared(bank, converter, bits, checks.whole(size, "decimate", 1))
-    trellis = trellis_of(detector_of(bank), converter.dt * stream.decimate, stream.steps, end)
+    stepped, stream = _prepared(bank, converter, bits, checks.whole(size, "decimate", 1))
+    trellis = trellis_of(detector_of(stepped), converter.dt * stream.decimate, stream.steps, end)
     layout = plan(trellis, stream, converter.scale, fraction, end, stop_error is not None)
     found = rounded(layout, trellis, converter.scale, converter.offset, stop_error)
-    return FixedPoint(bank, converter, stop_error, layout, trellis.results, found)
+    return FixedPoint(stepped, bank, converter, stop_error, layout, trellis.results, found)
 
 
 def _within(value: int, name: str, least: int, most: int) -> int:

@@ -16,6 +16,8 @@ Coefficients = dict[str, Integers]
 POLYNOMIAL = 0x04C11DB7
 """That of CRC-32, for the check of a load."""
 
+_LEAST_SLOPE = 2**11  # If even the largest is smaller, rounding would show in the LLRs.
+
 
 def require(fits: bool | np.bool_, lack: str) -> None:
     """Raise unless the circuit has room for a bank."""
@@ -69,9 +71,10 @@ def rounded(
 def _looks(
     layout: Layout, trellis: Trellis, rows: Integers, scale: float, offset: complex
 ) -> Coefficients:
+    """Return the densities of traces. `rows` has the bank's step for each row of the table."""
     stream, taps = layout.input, layout.taps
     require(all(law.memory < taps for law in trellis.laws), f"has a memory of {taps - 1} steps")
-    found = densities.expanded(trellis, taps, abs(scale) * 2 ** (stream.bits - 4))
+    found = densities.expanded(trellis, taps, stream.typical(scale))
     require(
         integer_bits(found.reach / 2) + layout.fraction <= layout.bits, "is for a weaker signal"
     )
@@ -99,7 +102,10 @@ def _looks(
 def _filled(
     name: str, forms: Forms, slopes: Floats, values: Floats, centre: Floats
 ) -> Coefficients:
-    """Round forms so that they keep their values at the centre, near which the signal is."""
+    """Round forms so that they keep their values at the centre, near which the signal is.
+
+    Shapes: `slopes` (rows, forms, inputs), `values` (rows, forms), `centre` (rows, inputs).
+    """
     slopes = np.rint(slopes * 2**forms.shift)
     constants = np.rint(
         (values + 0.5) * 2**forms.shift - (slopes @ centre[..., np.newaxis])[..., 0]
@@ -110,11 +116,10 @@ def _filled(
         and np.abs(constants).max(initial=0) < 2 ** (forms.total_bits - 2),
         "is for a weaker signal",
     )
-    require(not 0 < largest < 2**11 or name == "white", "is for a stronger signal")
+    require(not 0 < largest < _LEAST_SLOPE or name == "white", "is for a stronger signal")
+    slopes = slopes.reshape(len(slopes), forms.number * len(forms.inputs))
     return {
-        f"{name}_slope": slopes.reshape(len(slopes), forms.number * len(forms.inputs)).astype(
-            np.int64
-        ),
+        f"{name}_slope": slopes.astype(np.int64),
         f"{name}_constant": constants.astype(np.int64),
     }
 

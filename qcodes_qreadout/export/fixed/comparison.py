@@ -33,7 +33,8 @@ class Comparison(NamedTuple):
 
 
 def _posterior(bank: Bank, records: Records, at_end: bool) -> Floats:
-    return (bank.final_state if at_end else bank.decide)(records)["posterior"].to_numpy()
+    result = bank.final_state(records) if at_end else bank.decide(records, check=False)
+    return result["posterior"].to_numpy()
 
 
 def _excess(posterior: Floats, decision: Integers, best: Integers) -> float:
@@ -59,7 +60,7 @@ def compared(
     valid = ~np.isnan(whole[:, 0] + fine[:, 0])
     if not valid.any():
         raise ValueError("There is no valid shot to compare. Give some.")
-    exact, together = whole, valid
+    exact, together = whole, valid  # LLRs are compared only where both stopped at the same step.
     if stop_error is not None:
         early = stepped.decide(records, stop_error, check=False)
         exact = early["posterior"].to_numpy()

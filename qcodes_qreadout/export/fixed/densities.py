@@ -95,6 +95,7 @@ def expanded(trellis: Trellis, taps: int, unit: float) -> Expansion:
     def tried(points: Array) -> Floats:
         return _by_edge(trellis, [_tried(law, centre, points) for law in trellis.laws], True)
 
+    # Fit a quadratic to the densities at random points. It must be exact.
     z = np.random.default_rng(0).normal(size=(2 * (len(first) + inputs) + 8, inputs))
     logs = tried(unit * (z.view(complex) if iq else z))
     terms = np.column_stack([np.ones(len(z)), z, z[:, first] * z[:, second]])
@@ -105,6 +106,7 @@ def expanded(trellis: Trellis, taps: int, unit: float) -> Expansion:
     squares = np.zeros((*logs.shape[1:], inputs, inputs))
     squares[..., first, second] = np.moveaxis(fitted[1 + inputs :], 0, -1)
     squares = (squares + squares.swapaxes(2, 3)) / 2
+    # The first edge's square is the energy. Every other may differ from it only by a factor.
     sizes, axes = np.linalg.eigh(np.nan_to_num(-squares[:, 0]))
     whitening = (axes * np.sqrt(sizes.clip(0))[:, np.newaxis]).swapaxes(1, 2)[:, -1 - iq :]
     energy = (whitening.swapaxes(1, 2) @ whitening)[:, np.newaxis]
@@ -119,6 +121,7 @@ def expanded(trellis: Trellis, taps: int, unit: float) -> Expansion:
     curvatures[np.abs(curvatures) < _EXACT] = 0
     fitted = fitted - fitted[..., :1]
     values, slopes = fitted[0], np.moveaxis(fitted[1 : 1 + inputs], 0, -1) / unit
+    # The reach: evaluate the densities at each state's noiseless signal.
     pasts = means.take(np.arange(len(centre))[:, np.newaxis] - np.arange(taps), 1, mode="clip")
     steady = _parts(pasts - centre[:, np.newaxis], iq)[..., np.newaxis]
     energies = ((whitening / unit @ steady) ** 2).sum(axis=2)

@@ -22,18 +22,20 @@ WHITE_FRACTION = 9
 _MULTIPLIER = 18  # The inputs of an FPGA's smallest multiplier.
 _HEADROOM = 2  # Bits by which the slopes of a later bank may be larger.
 _NEGLIGIBLE = 2.0**-9  # In nats: what the bits that are cut off a sum may be worth.
-_SMALL_TABLE, _MOST_ROWS = 1 << 12, 1 << 18
+_SMALL_TABLE = 1 << 12  # Up to so many rows, each step gets its own, for later banks that vary.
+_MOST_ROWS = 1 << 18
+_LEAST_WHOLE_BITS = 6  # Of a branch, before the point: a range of 32 nats each way.
 
 
 class Input(NamedTuple):
     """The stream of codes, whose signal is `scale * code + offset`."""
 
-    bits: int
+    bits: int  # Of one code.
     parts: int  # 2 for I and Q.
     photons: bool
     skip: int  # Samples between the trigger and the window.
-    decimate: int
-    steps: int
+    decimate: int  # Samples that are summed into a step.
+    steps: int  # In the window.
 
     @property
     def limits(self) -> tuple[int, int]:
@@ -44,11 +46,15 @@ class Input(NamedTuple):
     @property
     def sum_bits(self) -> int:
         """The bits of a step's sum, with a sign."""
-        return self.bits + self.photons + levels(self.decimate)
+        return self.bits + self.photons + tree_depth(self.decimate)
+
+    def typical(self, scale: float) -> float:
+        """Return the size of a typical signal: an eighth of full scale."""
+        return abs(scale) * 2.0 ** (self.bits - 4)
 
 
 class Forms(NamedTuple):
-    """Some values `clip((slopes @ inputs + constant) >> shift)`."""
+    """The sizes of a `number` of linear forms, `clip((slopes @ inputs + constant) >> shift)`."""
 
     number: int = 0
     inputs: tuple[int, ...] = ()  # The bits of each.
@@ -60,14 +66,16 @@ class Forms(NamedTuple):
     def total_bits(self) -> int:
         """The bits of the sum before the shift. A constant has one less."""
         widest = max(self.slope_bits + max(self.inputs, default=0) - 1, self.bits + self.shift)
-        return widest + levels(len(self.inputs)) + 2
+        return widest + tree_depth(len(self.inputs)) + 2
 
 
 @dataclass(frozen=True)
 class Layout:
     """A circuit. Logs are in units of `2**-fraction` nats, and a branch has `bits` bits.
 
-    A *look* is a log density that several edges may share. Look 0 is zero.
+    A *branch* is what an edge adds to a metric in one step: its log chance and its log density.
+    For traces, each distinct density is computed once and is called a *look*. Look 0 is that of the
+    first edge, against which all others are counted, so it is zero.
     """
 
     input: Input
@@ -75,17 +83,18 @@ class Layout:
     bits: int
     metrics: tuple[Metric, ...]
     edges: tuple[Edge, ...]
-    ends: tuple[tuple[int, Metric], ...]
-    at_end: bool
-    stops: bool
-    rows: int  # The last also holds for any later step.
+    ends: tuple[tuple[int, Metric], ...]  # Each result, with each metric that counts towards it.
+    at_end: bool  # Whether the results are final states.
+    stops: bool  # Whether a shot may end early.
+    rows: int  # Of the table, one for each step. The last also holds for any later step.
     look_of: tuple[int, ...]  # For each edge.
     symbols: int = 1  # For counts: how many of them a row lists.
     taps: int = 0  # For traces: on how many steps a look depends,
     drop: int = 0  # and how many low bits each of those loses.
     looks: Forms = Forms()  # noqa: RUF009
     white: Forms = Forms()  # noqa: RUF009
-    energy_drop: int = 0
+    """The whitened step, whose *energy* is a further input of the looks if the noises differ."""
+    energy_drop: int = 0  # How many low bits that loses.
 
     @property
     def results(self) -> int:
@@ -116,8 +125,8 @@ class Layout:
 
     @property
     def clocks_per_step(self) -> int:
-        """How many clocks the loop of the recursion takes."""
-        return 2 + max(3 * levels(max(map(len, self.arrivals))), levels(len(self.metrics)))
+        """How many clocks the loop of the recursion takes. Adding two logs takes three."""
+        return 2 + max(3 * tree_depth(max(map(len, self.arrivals))), tree_depth(len(self.metrics)))
 
     @property
     def cell(self) -> int:
@@ -127,7 +136,7 @@ class Layout:
     @property
     def corrections(self) -> Integers:
         """ln(1 + exp(-distance)) for each cell of distances. The last is 0, and holds beyond."""
-        cells = 1 << levels(math.ceil(self.fraction * math.log(2) * 2**self.fraction))
+        cells = 1 << tree_depth(math.ceil(self.fraction * math.log(2) * 2**self.fraction))
         middles = np.arange(2**self.cell / 2, cells, 2**self.cell) / 2**self.fraction
         table = np.rint(np.log1p(np.exp(-middles)) * 2**self.fraction).astype(np.int64)
         return np.append(table, 0)
@@ -153,11 +162,15 @@ class Layout:
 
     @property
     def signature(self) -> int:
-        """32 bits that tell this circuit from others."""
+        """32 bits that tell this circuit from others.
+
+        Synthesised circuits hold it, and it is made from the `repr`. So no field of this class, or
+        of those within it, may be added or renamed: they would refuse every later load.
+        """
         return zlib.crc32(repr(self).encode()) | 1
 
 
-def levels(items: int) -> int:
+def tree_depth(items: int) -> int:
     """Return the depth of a binary tree over so many items: the bits that count them."""
     return max(items - 1, 0).bit_length()
 
@@ -171,7 +184,7 @@ def in_pairs(combine: Callable[[Item, Item], Item], items: Sequence[Item]) -> It
 
 def integer_bits(reach: float) -> int:
     """Return the bits that hold a branch of this size in nats with its noise, and a sign."""
-    return max(6, 1 + levels(math.ceil(reach + 4 * math.sqrt(2 * reach))))
+    return max(_LEAST_WHOLE_BITS, 1 + tree_depth(math.ceil(reach + 4 * math.sqrt(2 * reach))))
 
 
 def plan(
@@ -179,8 +192,8 @@ def plan(
 ) -> Layout:
     """Return a circuit for a bank, with room for the coefficients of banks like it."""
     if fraction is None:  # Rounding errors add up over the steps.
-        fraction = min(max(11, levels(stream.steps) + 2), 16)
-    symbols = 1 << levels(densities.most_counts(trellis) + 1) if stream.photons else 1
+        fraction = min(max(11, tree_depth(stream.steps) + 2), 16)
+    symbols = 1 << tree_depth(densities.most_counts(trellis) + 1) if stream.photons else 1
     rows = stream.steps if stream.steps * symbols <= _SMALL_TABLE else trellis.rows
     if rows * symbols > _MOST_ROWS:
         raise ValueError(
@@ -190,16 +203,20 @@ def plan(
         )
     graph = tuple(sorted(trellis.start)), tuple(trellis.edges), tuple(sorted(trellis.ends))
     looks = (0,) * len(trellis.edges)
-    layout = Layout(stream, fraction, 6 + fraction, *graph, at_end, stops, rows, looks, symbols)
+    bits = _LEAST_WHOLE_BITS + fraction
+    layout = Layout(stream, fraction, bits, *graph, at_end, stops, rows, looks, symbols)
     return layout if stream.photons else _with_looks(layout, trellis, scale)
 
 
 def _with_looks(layout: Layout, trellis: Trellis, scale: float) -> Layout:
+    """Return the layout with the word lengths that the densities of traces need."""
     stream, taps = layout.input, 1 + max(law.memory for law in trellis.laws)
-    found = densities.expanded(trellis, taps, abs(scale) * 2 ** (stream.bits - 4))
+    found = densities.expanded(trellis, taps, stream.typical(scale))
     firsts = [next(j for j in range(k + 1) if found.same(j, k)) for k in range(len(layout.edges))]
     distinct, whole = sorted(set(firsts)), integer_bits(found.reach)
     bits, curvature = whole + layout.fraction, float(np.abs(found.curvatures).max())
+    # The most that one code in a step's sum moves a look, and the whitened step. That tells how
+    # many of the sum's low bits can be dropped, so that it fits one multiplier.
     slope, steepness = (
         float(np.abs(own).max()) * abs(scale) / stream.decimate
         for own in (found.slopes, found.whitening * bool(curvature))
@@ -217,8 +234,8 @@ def _with_looks(layout: Layout, trellis: Trellis, scale: float) -> Layout:
         inputs += (2 * white_bits + 1 - energy_drop,)
     looks = _forms(len(distinct) - 1, inputs, slope * 2**layout.fraction, bits)
     look_of = tuple(map(distinct.index, firsts))
-    sizes = {"bits": bits, "taps": taps, "drop": drop, "energy_drop": energy_drop}
-    return replace(layout, look_of=look_of, looks=looks, white=white, **sizes)  # type: ignore[arg-type]
+    layout = replace(layout, bits=bits, look_of=look_of, taps=taps, drop=drop, looks=looks)
+    return replace(layout, white=white, energy_drop=energy_drop)
 
 
 def _forms(number: int, inputs: tuple[int, ...], slope: float, bits: int) -> Forms:

@@ -17,7 +17,7 @@ CARRIED = ["plain", "correlated", "tones", "blip", "leakage"]
 CURE = f"Calibrate with models={CARRIED}, or with some of those."
 
 _MOST_METRICS = 64
-_LEAST_PRIOR = 1e-9
+_LEAST_PRIOR = 1e-9  # That is 21 nats. Much more would leave an LLR no range before it saturates.
 
 
 class Metric(NamedTuple):

@@ -11,7 +11,7 @@ from qcodes_qreadout.export.fixed.hardware.datapath import datapath, llr_bits
 from qcodes_qreadout.export.fixed.layout import Input, Layout
 
 _VALID, _TRIGGER, _RESET, _LOAD, _LAST, _FROM_FILE = (1 << bit for bit in range(6))
-_FEW = 3
+_FEW = 3  # Shots with which each fault is tried.
 
 
 def lane_bits(stream: Input) -> int:
@@ -23,11 +23,12 @@ class Script:
     """A run of the test bench. Each method adds some clocks to it."""
 
     def __init__(self, layout: Layout, coefficients: Coefficients) -> None:
-        self.inputs: list[str] = []
-        self.results: list[tuple[int, str]] = []
+        self.inputs: list[str] = []  # A line for each clock: its flags, its data and its load word.
+        self.results: list[tuple[int, str]] = []  # Each clock, with "invalid decision llr".
         self._layout, self._coefficients, self._loaded = layout, coefficients, True
         self._latency, self._rng = datapath(layout).latency, np.random.default_rng(0)
-        self._owed = self._high = False
+        self._owed = False  # Whether a shot has begun, and its result is not yet expected.
+        self._high = False  # Whether the trigger was high in the last clock.
         self._last_step = -layout.clocks_per_step
 
     def _clock(self, flags: int, data: int = 0, word: int = 0) -> None:
@@ -53,7 +54,7 @@ class Script:
         """Send words that hold these coefficients, or none. A range stands for the load's file."""
         self.idle()
         for index, word in enumerate(words):
-            if index % 7 == 5:
+            if index % 7 == 5:  # Now and then a gap, in which tlast must be ignored.
                 self._clock(_LAST, word=1)
             last, from_file = index == len(words) - 1, isinstance(words, range)
             self._clock(_LOAD | _LAST * last | _FROM_FILE * from_file, word=word)

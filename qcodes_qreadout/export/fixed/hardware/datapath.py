@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from qcodes_qreadout.export.fixed.coefficients import width
 from qcodes_qreadout.export.fixed.hardware.pipeline import Pipeline, Wire, after
-from qcodes_qreadout.export.fixed.layout import COARSE_BITS, Forms, Layout, in_pairs, levels
+from qcodes_qreadout.export.fixed.layout import COARSE_BITS, Forms, Layout, in_pairs, tree_depth
 
 Fields = dict[str, list[Wire]]
 
@@ -66,16 +66,16 @@ def _row(pipe: Pipeline, layout: Layout, address: str, *inputs: Wire) -> Fields:
 
 def _listed(pipe: Pipeline, layout: Layout) -> list[Wire]:
     """Return each edge's branch for counts, which the table lists."""
-    bits, most = levels(layout.symbols), layout.symbols - 1
+    bits, most = tree_depth(layout.symbols), layout.symbols - 1
     count = pipe.stage("count", bits, f"sum_0 > {most} ? {most} : sum_0", time=2)
-    place = pipe.stage("place", levels(layout.rows) + 1, "place", time=1)
+    place = pipe.stage("place", tree_depth(layout.rows) + 1, "place", time=1)
     return _row(pipe, layout, "{{{}, {}}}", place, count)["chance"]
 
 
 def _forms(pipe: Pipeline, name: str, forms: Forms, row: Fields, inputs: list[Wire]) -> list[Wire]:
     slopes, found = iter(row[f"{name}_slope"]), []
     top, sign = forms.total_bits - 1, forms.shift + forms.bits - 1
-    clipped = (
+    clipped = (  # The middle bits if all above them equal the sign, or else the limit.
         f"&{{0}}[{top}:{sign}] || ~|{{0}}[{top}:{sign}] ? {{0}}[{sign}:{forms.shift}]"
         f" : {{{{{{0}}[{top}], {{{{{forms.bits - 1}{{{{~{{0}}[{top}]}}}}}}}}}}}}"
     )
@@ -161,7 +161,7 @@ def _decision(
         beats = " && ".join(f"{read(behind[j, k])}[{bits - 1}]" for j in range(k))
         best = f"{beats} ? {k} : {best}"
     pipe.declare(f"wire enough_seen = {' || '.join([read(reason) for reason in reasons])};")
-    pipe.declare(f"wire [{levels(layout.results) - 1}:0] best = {best};")
+    pipe.declare(f"wire [{tree_depth(layout.results) - 1}:0] best = {best};")
     pipe.declare(f"wire [{bits * len(ratios) - 1}:0] ratios;")
     for k, (ratio, prior) in enumerate(zip(ratios, settings["prior"], strict=True)):
         place = f"{bits * (k + 1) - 1}:{bits * k}"

@@ -19,7 +19,7 @@ from qcodes_qreadout.export.fixed.coefficients import (
 from qcodes_qreadout.export.fixed.converter import Converter
 from qcodes_qreadout.export.fixed.hardware.bench import Script, lane_bits, script
 from qcodes_qreadout.export.fixed.hardware.datapath import datapath, llr_bits
-from qcodes_qreadout.export.fixed.layout import Layout, levels
+from qcodes_qreadout.export.fixed.layout import Layout, tree_depth
 
 _BENCH = "_tb.v", "_tb_inputs.txt", "_tb_results.txt"
 _KEYWORD = re.compile(
@@ -96,7 +96,7 @@ def _sizes(design: Design) -> dict[str, object]:
         "name": design.name,
         "fraction": layout.fraction,
         "data_bits": stream.parts * lane_bits(stream),
-        "decision_bits": levels(layout.results),
+        "decision_bits": tree_depth(layout.results),
         "llr_bits": llr_bits(layout),
         "all_llr_bits": llr_bits(layout) * (layout.results - 1),
         "rows": layout.rows,
@@ -132,7 +132,7 @@ def _verilog(design: Design) -> dict[str, object]:
         ),
         "bits_of_cell": ", ".join(f"BIT_{bit}[k]" for bit in reversed(bits)),
         "cell": layout.cell,
-        "cell_bits": levels(len(table)),
+        "cell_bits": tree_depth(len(table)),
         "gap_bits": layout.bits + 3,
         "settings": f"{4 * len(settings)}'h{settings}",
         "datapath": stages.text,
