@@ -48,7 +48,7 @@ class ParameterGrid:
         self._weights = np.full(shape, 1 / len(self._points))
         self._log_weights = np.log(self._weights)
         self._bank: Bank | None = None
-        self._flat = self.bank
+        self._flat = self.bank  # Priors play no part in `update`, so this one serves it throughout.
 
     @property
     def bank(self) -> Bank:

@@ -74,3 +74,13 @@ def test_one_seed_gives_one_result_and_no_shots_give_none():
 
     np.testing.assert_array_equal(first.times, second.times)
     assert len(qr.simulate(hypothesis, 0, 1)) == len(qr.simulate(hypothesis, 0, 1, 0.1)) == 0
+
+
+def test_a_refused_draw_leaves_the_truth_of_the_last_shots():
+    qubit = qr.Simulator(qr.qubit(qr.Gaussian([0, 1], 1e-4)), qr.Traces, seed=1)
+    shots = qubit.draw(50, 1, 1)
+
+    with pytest.raises(ValueError, match="dt"):
+        qubit.draw(50, 1)
+
+    assert (qubit.truth == (shots.values[:, 0] > 0.5)).all()

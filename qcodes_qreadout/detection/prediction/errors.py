@@ -16,7 +16,8 @@ from qcodes_qreadout.records.front_end import window_samples, window_times
 from qcodes_qreadout.records.timing import samples_before
 
 _ENOUGH_MISTAKES = 4000  # Counting so many gives 3 %.
-_BATCH, _BATCHES = 2e6, 20  # In units of one simulated sample.
+_BATCH = 2e6  # The work of one batch, in simulated samples,
+_BATCHES = 20  # and about how many batches are spent on counting.
 
 
 def matched_filter_error(snr: float, prior: float = 0.5) -> float:

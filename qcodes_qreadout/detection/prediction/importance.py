@@ -32,8 +32,8 @@ from qcodes_qreadout.signals.laws import Span
 
 _PRECISION = 0.025  # The interval's relative half-width at which sampling stops,
 _BUDGET = 2e8  # and the most simulated samples that are spent on it.
-_ROUND = 1e7
-_PIECE = 1 << 19
+_ROUND = 1e7  # Samples between two looks at that interval.
+_PIECE = 1 << 19  # Samples in one task of a thread.
 _MOST_PROPOSALS = 48
 _DEFENCE = 0.1  # The bank's own share of the mixture, which bounds every weight.
 
@@ -62,6 +62,7 @@ def _proposals(truths: Sequence[Hypothesis], shape: Shape) -> Iterator[Hypothesi
     for one, other in itertools.combinations(states, 2):
         if halfway := one.halfway(other, shape.duration):
             yield Hypothesis("-", halfway)
+    # Then each jump in turn is made faster, in steps of four, unless the way back is faster still.
     fastest = 1 / shape.dt if shape.dt else shape.cost(truths) / shape.duration
     for level in range(max(1, math.ceil(math.log(fastest * shape.duration, 4)))):
         target = 2 * 4**level / shape.duration
@@ -75,7 +76,11 @@ def _proposals(truths: Sequence[Hypothesis], shape: Shape) -> Iterator[Hypothesi
 
 
 class _Sampler:
-    """Draws from a mixture of the truths and the proposals, and weighs what it draws."""
+    """Draws from a mixture of the truths and the proposals, and weighs what it draws.
+
+    The *truths* are what shots really follow. They differ from the hypotheses that the detector
+    believes only by the noise of a baseline that it ignores.
+    """
 
     def __init__(
         self,
@@ -172,11 +177,9 @@ def sampled_error(
     shots, total, squares = 0, 0.0, 0.0
     while True:
         errors = sampler.draw(mixed(), max(200, int(_ROUND / sampler.cost)), rng)[0]
-        shots, total, squares = (
-            shots + len(errors),
-            total + errors.sum(),
-            squares + float(errors @ errors),
-        )
+        shots += len(errors)
+        total += errors.sum()
+        squares += float(errors @ errors)
         mean = float(total / shots)
         half = Z95 * math.sqrt(max(squares / shots - mean**2, 0) / (shots - 1))
         if half <= _PRECISION * mean or shots * sampler.cost >= _BUDGET:

@@ -79,11 +79,12 @@ class Simulator:
         weights = detector.pooling.by_hypothesis(self._shares)
         shots = checks.whole(shots, "shots")
         chosen = self._rng.choice(len(weights), shots, p=weights / weights.sum())
-        self.truth = detector.pooling.outcome_of[chosen]
+        records: Records
         if self._record_type is TimeTags:
-            tags, self.final_truth = draw_tags(detector, chosen, duration, self._rng)
-            return tags
-        dt = checks.seconds(dt, "dt")
-        samples = checks.whole(samples_before(duration, dt), "duration / dt", 1)
-        records, self.final_truth = draw_sampled(detector, chosen, samples, dt, self._rng)
+            records, finals = draw_tags(detector, chosen, duration, self._rng)
+        else:
+            dt = checks.seconds(dt, "dt")
+            samples = checks.whole(samples_before(duration, dt), "duration / dt", 1)
+            records, finals = draw_sampled(detector, chosen, samples, dt, self._rng)
+        self.truth, self.final_truth = detector.pooling.outcome_of[chosen], finals
         return records

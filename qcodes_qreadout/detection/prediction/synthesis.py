@@ -17,15 +17,11 @@ from qcodes_qreadout.signals.laws import Span
 def draw_sampled(
     detector: Detector, chosen: Integers, samples: int, dt: float, rng: np.random.Generator
 ) -> tuple[Traces | Counts, Integers]:
-    """Draw a shot of raw samples for each hypothesis in `chosen`, with its state at the window's
-    end.
-    """
+    """Return a raw shot for each hypothesis in `chosen`, and its state at the window's end."""
     detector.check_dt(dt)
     front_end, finals = detector.front_end, np.empty(len(chosen), np.int64)
-    pairs, end = (
-        detector.iq and not front_end.frequency,
-        len(window_samples(front_end, dt, samples)) * dt,
-    )
+    end = len(window_samples(front_end, dt, samples)) * dt
+    pairs = detector.iq and not front_end.frequency  # A carrier is drawn as a real signal.
     values = np.zeros(
         (len(chosen), samples), complex if pairs else np.int64 if detector.photons else float
     )
@@ -47,10 +43,8 @@ def draw_tags(
     detector: Detector, chosen: Integers, duration: float, rng: np.random.Generator
 ) -> tuple[TimeTags, Integers]:
     """Do the same for time tags. Photons start with the window."""
-    (start, stop), finals = (
-        window_times(detector.front_end, duration),
-        np.empty(len(chosen), np.int64),
-    )
+    start, stop = window_times(detector.front_end, duration)
+    finals = np.empty(len(chosen), np.int64)
     times, photons = [np.empty(0)], [np.zeros(1, np.int64)]
     for index, shots in zip(*np.unique(chosen, return_counts=True), strict=True):
         hypothesis = detector.hypotheses[index]
