@@ -116,7 +116,7 @@ class Filter:
                 for node in range(len(state.rows)):
                     arguments = state, node, *page.bind(chain, node, state), page.steps, chances
                     try:
-                        nodes.append(forward.scan(*arguments, self.engine.alone))
+                        nodes.append(forward.scan(*arguments))
                     except CannotCompileError:
                         nodes.append(_in_numpy(*arguments))
                 reports.append(np.array(nodes) if len(nodes) > 1 else nodes[0][np.newaxis])

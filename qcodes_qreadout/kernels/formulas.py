@@ -166,6 +166,7 @@ class FormulaReader(Reader):
             _layout(self._wiring)[0],
         )
         self._stays[0] += logs.shifted(0, self._kind, 2)[0]
+        self._log_unit = logs[0]
         count = sum(isinstance(log, Value) for log in self._logs)
         stored = (self._weights[k * count + n] for n in range(count))
         weights = [next(stored) if isinstance(log, Value) else np.exp(log) for log in self._logs]
@@ -182,6 +183,9 @@ class FormulaReader(Reader):
             1.0 if own is None else weights[own] * (units[j] if j and self._steady[j] else 1.0)
             for j, own in enumerate(columns)
         ]
+
+    def log_factor(self) -> Lanes:
+        return self._shared + self._log_unit
 
     def finish(self) -> Block:
         # An error that exp's floor or an underflow lets in has grown by e**cost at most.

@@ -48,15 +48,12 @@ def advance(
     _climb(state, node, steps, shots, node, ladder, rule.numbers if rule else None)
 
 
-def scan(
-    state: State, node: int, steps: Steps, shots: Any, count: int, chances: bool, alone: bool
-) -> Floats:
+def scan(state: State, node: int, steps: Steps, shots: Any, count: int, chances: bool) -> Floats:
     """Take `count` steps, and return the node's report after each, shape (rows, steps, shots).
 
-    With `chances`, further rows hold each vector over its sum. With `alone`, the shared log is
-    good only for telling invalid shots.
+    With `chances`, further rows hold each vector over its sum.
     """
-    plan = Plan(alone=alone, report=1 + state.vectors * (1 + chances * state.states))
+    plan = Plan(report=1 + state.vectors * (1 + chances * state.states))
     out = np.empty((count, plan.report, state.rows.shape[2]))
     ladder = _ladder(steps.wiring, state.vectors, steps.suits_vectors, plan)
     _climb(state, node, steps, shots, node, ladder, out)
@@ -73,7 +70,7 @@ def _ladder(wiring: Wiring, vectors: int, suits_vectors: bool, plan: Plan) -> La
     work = {"careful": 5 * direct}
     if closed and products.sum() <= 2000 and not plan.report:
         work["matrix"] = products.sum() - 1
-    if suits_vectors and direct <= 600 and not plan.outcomes and (plan.alone or not plan.report):
+    if suits_vectors and direct <= 600 and not plan.outcomes:
         work["vectors"] = 1.5 * direct
     quick = plan._replace(method=min(work, key=work.__getitem__))
     double = quick._replace(kind="f8", alone=False)

@@ -153,10 +153,12 @@ class Recursion:
         scales = {
             (v, j): wide.power_of_two(top - peaks[v], -1023.0) for (v, j), top in tops.items()
         }
+        shared = Memory.local(1, "f8", plan.lanes)
+        shared[0] = self._own[0]
         for k in self._multiplied(plain, places, size, drops):
-            if plan.report:  # The steps' shared factor is left out, so the plan must be `alone`.
+            if plan.report:
                 rows = out.shifted(k * plan.report)
-                rows[0] = self._own[0]
+                rows[0] = shared[0] = shared[0] + self._source.log_factor()
                 for v in vectors:
                     terms = [plain[places[v, j]] * scales[v, j] for j in states]
                     rows[1 + v], inverse = Wide(sum(terms), peaks[v]).log(), 1 / sum(terms)

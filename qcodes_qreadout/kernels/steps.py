@@ -83,6 +83,10 @@ class Reader(ABC):
     def plain(self, k: Lanes) -> tuple[list[Lanes], list[Lanes]]:
         """Return step `k`'s matrix up to a factor: its entries, and a multiplier of each column."""
 
+    def log_factor(self) -> Lanes:
+        """Return the log of the factor that the latest `plain` left out. For `suits_vectors`."""
+        raise NotImplementedError
+
     @abstractmethod
     def finish(self) -> Block:
         """End the block."""

@@ -29,7 +29,7 @@ def _exp2_series(degree: int) -> tuple[float, ...]:
 
 
 _SERIES = {"f8": _exp2_series(7), "f4": _exp2_series(4)}  # Good to 2e-12 and to 2e-7.
-_ATANH = tuple(2 * LOG2E / n for n in range(21, 0, -2))
+_ATANH = tuple(2 * LOG2E / n for n in range(15, 0, -2))  # The series of a log, good to 2e-14.
 _LAYOUTS = {"f8": (52, 1023), "f4": (23, 127)}  # The bits of a mantissa, and the exponent's bias.
 # Adding these rounds, and leaves a biased exponent in the low bits.
 _ROUNDERS = {kind: 1.5 * 2.0**bits + bias for kind, (bits, bias) in _LAYOUTS.items()}
