@@ -121,5 +121,6 @@ def _step(mixture: Mixture, rows: Rows) -> Move | None:
         finding = explain(mixture, rows, anywhere=True)
         if finding.best.free == NEITHER or _doubt(mixture, finding):
             return None
-    move = finding.best.move  # So large a change is a fault, such as a lost tone, and not drift.
+    move = finding.best.move
+    # A change beyond these limits is a fault, such as a lost tone, and not drift.
     return move if 0.5 < abs(move.gain) < 2 and 0.25 < move.noise < 4 else None
