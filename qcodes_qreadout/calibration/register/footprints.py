@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from qcodes_qreadout._util.arrays import Array, Floats, Integers, Mask
 from qcodes_qreadout.calibration.register.patterns import inverse_scatter, regression
+from qcodes_qreadout.calibration.register.ranges import sane_range
 from qcodes_qreadout.records import Frames
 
 _SIGNIFICANT = 4.0  # Standard errors from which a pixel shows where a site is,
@@ -35,19 +36,6 @@ def no_signal(name: str, labelled: bool) -> ValueError:
         " the order of the array's axes, and that it is bright in some shots and dark in others."
         " Leave it out, or give prepared if it is only faint."
     )
-
-
-def usual_ranges(readings: Array) -> Floats:
-    """Return the ends of the middle 99 % of readings (pixels, ...), shape (2, pixels)."""
-    some = readings.reshape(len(readings), -1)[:, :: max(1, readings[0].size // 2000)]
-    return np.asarray(np.quantile(some, [0.005, 0.995], axis=1))
-
-
-def sane_range(readings: Array) -> tuple[float, float]:
-    """Return the range beyond which a reading is a cosmic ray or a fault."""
-    low, high = usual_ranges(readings)
-    reach = 2 * float((high - low).max()) or 1.0
-    return float(low.min()) - reach, float(high.max()) + reach
 
 
 def locate(records: Frames, states: Mask, names: Sequence[str]) -> Floats:

@@ -5,7 +5,6 @@ fits the light anew. Labels only set each shot's prior, so failed preparations a
 shots without labels take the same path.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from qcodes_qreadout._util.arrays import Array, Floats, Mask
 from qcodes_qreadout._util.interval import Interval, binomial
-from qcodes_qreadout.calibration.register import footprints
+from qcodes_qreadout.calibration.register import footprints, ranges
 from qcodes_qreadout.calibration.register.light import (
     Light,
     Multiplier,
@@ -25,7 +24,6 @@ from qcodes_qreadout.calibration.register.patterns import LEAST_SHOTS, Learnt, a
 from qcodes_qreadout.detection.register import paths
 from qcodes_qreadout.detection.register.model import Scored
 from qcodes_qreadout.detection.register.neighbours import Lighting, score
-from qcodes_qreadout.detection.register.pixels import Sensor
 from qcodes_qreadout.detection.register.register import listed
 from qcodes_qreadout.detection.register.sites import Sites, Spot
 
@@ -34,7 +32,6 @@ _SENSOR_ROUNDS = 2  # Those in which the kind of sensor is chosen, which is slow
 _SPREADS = 0.0, 0.06, 0.1, 0.14, 0.19, 0.25, 0.32  # The values of `Spot.spread` that are tried.
 _BRIGHTNESSES = np.array([paths.brightness(spread) for spread in _SPREADS])
 _UNCLEAR = 0.1  # Without labels, a site that errs more often is not told from noise cut in two.
-_HIGHEST_BLACK = 2**17  # Times the largest swing of a pixel. That leaves 7 bits for the swing.
 
 
 @dataclass(frozen=True)
@@ -158,34 +155,6 @@ class _Fit:
         )
 
 
-def _normalise(readings: Array) -> tuple[float, float]:
-    """Turn readings into `(readings - origin) / unit` in place, and return origin and unit.
-
-    The fit sums them, and up to their cubes, in single precision. So they must be of a modest size.
-    """
-    low, high = footprints.usual_ranges(readings)
-    origin, swing = float(np.float32(np.median(low))), float((high - low).max())
-    if abs(origin) > _HIGHEST_BLACK * swing > 0:
-        raise ValueError(
-            f"The readings lie near {origin:.3g}, and vary too little against that to be told apart"
-            " in single precision. Subtract the black level from them first."
-        )
-    unit = 2.0 ** math.frexp(swing)[1]  # A power of two changes no digit.
-    with np.errstate(over="ignore"):
-        readings -= origin
-        readings /= unit
-    return origin, unit
-
-
-def _in_detector_units(model: Sites, origin: float, unit: float) -> Sites:
-    """Return the model for the readings as they were before `_normalise`."""
-    own = model.sensor
-    sensor = Sensor(
-        own.gain * unit, own.read_noise, own.low * unit + origin, own.high * unit + origin
-    )
-    return replace(model, sensor=sensor, zero=model.zero * unit + origin)
-
-
 def learn_sites(
     readings: Array,
     windows: footprints.Windows,
@@ -199,8 +168,8 @@ def learn_sites(
 
     `states` has the shape (shots, sites).
     """
-    origin, unit = _normalise(readings)
-    limits = footprints.sane_range(readings)
+    origin, unit = ranges.normalise(readings)
+    limits = ranges.sane_range(readings)
     wild = np.asarray(
         (readings.min(axis=(0, 1)) < limits[0]) | (readings.max(axis=(0, 1)) > limits[1])
     )
@@ -233,7 +202,7 @@ def learn_sites(
         scored = Scored(*map(np.vstack, zip(*unseen, strict=True)))
         errors = _errors(scored.llr > 0, states)
     doubts = about_wild(wild) + _doubts(model, readings, names)
-    return Learnt(_in_detector_units(model, origin, unit), scored, errors, doubts)
+    return Learnt(ranges.in_detector_units(model, origin, unit), scored, errors, doubts)
 
 
 def _check_distinct(lit: Mask, names: Sequence[str]) -> None:
