@@ -17,14 +17,21 @@ from qcodes_qreadout.records import Records, TimeTags
 from qcodes_qreadout.records.front_end import FrontEnd, window_samples
 
 _IN_HAND = 1 << 20  # Samples that all threads together work on at once.
-_PHOTONS = 1 << 15
+_PHOTONS = 1 << 15  # In one group of time tags.
+_GROUP_BYTES = 24 << 20
+_WORTH_A_THREAD = 1 << 23  # Samples times `Engine.width`: about the cost of starting a group.
 _LONGEST_SINGLE = 1 << 14  # With more steps, most shots would have to be done again in double.
 
 
 def groups(shots: int, numbers_per_shot: float) -> list[slice]:
     """Cut shots into groups that hold a bounded amount of numbers."""
     room = _IN_HAND / thread_count() / max(numbers_per_shot, 64)
-    size = int(room) // LANES * LANES or max(1, int(room))
+    return _slices(shots, max(1, int(room)), math.floor)
+
+
+def _slices(shots: int, size: int, rounded: Callable[[float], int]) -> list[slice]:
+    """Cut shots into groups of about `size`, which fill the lanes if they are large enough."""
+    size = rounded(size / LANES) * LANES if size > LANES else size
     return [slice(first, min(first + size, shots)) for first in range(0, shots, size)]
 
 
@@ -88,12 +95,16 @@ def cut(engine: Engine, front_end: FrontEnd, records: Records) -> tuple[float, l
     # How time is cut depends on the shot's length alone, and so then does the rounding.
     steps = _steps(front_end, records)
     stride = 8 * LONG if steps >= 4 * LONG else min(steps * front_end.decimate, LONG // 4)
-    # Samples that need no copy may come in larger groups, as long as each thread gets a few.
-    lighter = 1.0
-    if engine.fused and in_place(records.values):
-        share = len(records) * stride / (2 * _IN_HAND)
-        lighter = max(1, min(16 / records.values.itemsize, share))
-    return stride, groups(len(records), stride / lighter + 4 * engine.width)
+    if not (engine.fused and in_place(records.values)):
+        return stride, groups(len(records), stride + 4 * engine.width)
+    # Kernels read these samples where they lie, and copy only the shots that they give up on.
+    mixes = front_end.frequency is not None or front_end.baseline or front_end.decimate > 1
+    sample = records.values.itemsize + (16 / front_end.decimate if mixes else 0)
+    size = len(records) * (stride * sample + 32 * engine.width)
+    work = len(records) * steps * max(front_end.decimate, engine.width)
+    threads = max(1, min(thread_count(), work // _WORTH_A_THREAD))
+    count = threads * math.ceil(size / threads / _GROUP_BYTES)
+    return stride, _slices(len(records), math.ceil(len(records) / count), math.ceil)
 
 
 def _steps(front_end: FrontEnd, records: Records) -> int:

@@ -88,8 +88,8 @@ class ComputedSteps(Steps):
         return self._fits_single and 1e-30 < abs(shots.scale) < 1e30
 
     def reader(self, shots: Sampled) -> tuple[type[Reader], tuple[Hashable, ...]]:
-        shape = self.wiring, self._steady, self.formula, self.table.shape[2], shots.kind
-        return FormulaReader, shape
+        table = self.table.shape[2], bool((self.table == self.table[:, :1]).all())
+        return FormulaReader, (self.wiring, self._steady, self.formula, *table, shots.kind)
 
     def arguments(self, shots: Sampled, node: int, kind: str) -> tuple[float, ...]:
         if kind not in self._tables:

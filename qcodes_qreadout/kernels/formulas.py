@@ -83,8 +83,8 @@ class FormulaReader(Reader):
     `plain_chances` gives."""
 
     def __init__(
-        self, wiring: Wiring, steady: tuple[bool, ...], formula: Formula, columns: int, source: str,
-        kind: str, lanes: int, room: Memory | None, *arguments: Lanes,
+        self, wiring: Wiring, steady: tuple[bool, ...], formula: Formula, columns: int,
+        constant: bool, source: str, kind: str, lanes: int, room: Memory | None, *arguments: Lanes,
     ) -> None:  # fmt: skip
         self._wiring, self._formula, self._columns = wiring, formula, columns
         self._steady = steady
@@ -92,8 +92,9 @@ class FormulaReader(Reader):
         self._values, self._stride, self._length, *units = arguments[:6]
         self._table, self._row, self._last = arguments[6:]
         self._scale, *self._offset = (unit.astype(kind) for unit in units)
+        self._constants = self._read(Memory(self._table, kind)) if constant else None
         densities = 1 + max(branch.density for branch in wiring.branches)
-        self.longest = max(1, min(64, 1024 // max(formula.parts, densities)))
+        self.longest = max(1, min(128, 1024 // max(formula.parts, densities)))
         self._past = formula.memory * formula.parts
         self._history = room or Memory.local(self._past + self.longest * formula.parts, kind, lanes)
         self._samples = self._history.shifted(self._past)
@@ -116,6 +117,9 @@ class FormulaReader(Reader):
             self._history[n] = self._history[count * self._formula.parts + n]
         return [self._history[n].astype("f8") for n in range(self._past)]
 
+    def _read(self, row: Memory) -> list[Lanes]:
+        return [spread(row[n], self._kind, self._lanes) for n in range(self._columns)]
+
     def _densities(self, k: Lanes) -> Memory:
         """Run the formula for step `k`, and return the rest of its row: the chances."""
         wiring, parts = self._wiring, self._formula.parts
@@ -123,7 +127,7 @@ class FormulaReader(Reader):
         row = Memory(self._table, self._kind).shifted(
             np.minimum(self._row + self._first + k, self._last) * width
         )
-        self._numbers = [spread(row[n], self._kind, self._lanes) for n in range(self._columns)]
+        self._numbers = self._constants or self._read(row)
         here = self._samples.shifted(k * parts)
         self._signal = [
             [here[p - lag * parts] for p in range(parts)] for lag in range(self._formula.memory + 1)
@@ -142,7 +146,6 @@ class FormulaReader(Reader):
         # Logs, exponentials and products each get a loop. In one, they would wait for each other.
         for k in loop(0, count):
             self._densities(k)
-            self._rows.expect(self._first + k, self._formula.parts)
             varying: list[Lanes] = [log for log in self._logs if isinstance(log, Value)]
             self._weights = Memory.local(self.longest * len(varying) + 3, kind, lanes)
             for n, log in enumerate(varying):
@@ -159,6 +162,7 @@ class FormulaReader(Reader):
 
     def plain(self, k: Lanes) -> tuple[list[Lanes], list[Lanes]]:
         states, branches = self._wiring
+        self._rows.expect(self._first + k, self._formula.parts)
         logs = self._densities(k).shifted(2 * len(branches))
         units, chances, columns = (
             logs.shifted(2),

@@ -77,7 +77,8 @@ def _ladder(wiring: Wiring, vectors: int, suits_vectors: bool, plan: Plan) -> La
     careful = (double._replace(method="careful"), 64)
     if quick.method == "careful":
         return (careful,)
-    return ((quick, 64),) * (plan.kind == "f4") + ((double, 64), (double, 16), careful)
+    singles = ((quick, 128), (quick, 32)) if plan.kind == "f4" else ()
+    return (*singles, (double, 128), (double, 16), careful)
 
 
 def _climb(
