@@ -16,15 +16,15 @@ from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.filtering import batches
 from qcodes_qreadout.filtering.engine import Chain, Engine
 from qcodes_qreadout.filtering.feeds import SampleFeed, TagFeed
-from qcodes_qreadout.filtering.filter import Filter, combine, hidden_chances, node_chances
+from qcodes_qreadout.filtering.filter import Filter
 from qcodes_qreadout.filtering.samples import SampleEngine
+from qcodes_qreadout.kernels import pointwise
 from qcodes_qreadout.records import Records, TimeTags
 from qcodes_qreadout.records.front_end import window_samples, window_times
 from qcodes_qreadout.records.timing import EDGE, same_dt, samples_before
 from qcodes_qreadout.signals.laws import Span
 
 _STEPS = 2048
-_CACHED = 256  # The arrays for so many steps stay in the processor's cache.
 
 
 def _grid(detector: Detector, records: Records, dt: float | None) -> tuple[float, float, int]:
@@ -63,42 +63,47 @@ def estimate(
     signal, llr = np.empty(shape, complex if detector.iq else float), np.empty(shape)
     engine = detector.engine(records)
 
-    @functools.lru_cache(maxsize=16)
-    def expected(chain: int, first: int, last: int) -> NDArray[Any]:
-        return _expected(engine, engine.chains[chain], Span(first, last, step, detector.iq))
+    members = tuple(tuple(chain.members) for chain in engine.chains)
 
-    def put(shots: slice, first: int, before: list[Floats], after: list[Floats]) -> None:
-        """Fill in the steps that `after` reports on. `before` is the one report before them."""
-        span = slice(first, first + after[0].shape[2])
-        for chain, *reports in zip(engine.chains, before, after, strict=True):
-            levels = expected(chain.index, span.start, span.stop)
-            head = _mean(chain, reports[0], levels[..., :1])
-            rest = _mean(chain, reports[1][:, :, :-1], levels[..., 1:])
-            for member, one, others in zip(chain.members, head, rest, strict=True):
-                own = signal[shots, member, span]
-                own[:, :1], own[:, 1:] = one.T, others.T
-        llr[shots, :, span] = combine(engine, after).ratios().transpose(0, 2, 1)
+    @functools.lru_cache(maxsize=16)
+    def expected(chain: int, first: int, last: int) -> Floats:
+        levels = _expected(engine, engine.chains[chain], Span(first, last, step, detector.iq))
+        return np.array([levels.real, levels.imag][: 1 + detector.iq], float)[..., np.newaxis]
+
+    def predict(out: NDArray[Any], first: int, before: list[Floats]) -> None:
+        """Fill in some shots' signal from step `first` on, given the report before each step."""
+        last = min(first + before[0].shape[2], steps)
+        for chain, report in zip(engine.chains, before, strict=True) if first < last else ():
+            rows = [out[:, member, first:last] for member in chain.members]
+            levels = expected(chain.index, first, last)
+            pointwise.fill(rows, _mean, len(rows), [report[:, :, : last - first]], [levels])
+
+    def put(shots: slice, first: int, after: list[Floats]) -> None:
+        """Fill in what follows from the reports after the steps from `first` on."""
+        rows = list(llr[shots, :, first : first + after[0].shape[2]].swapaxes(0, 1))
+        logs = [report[:, : 1 + len(own)] for own, report in zip(members, after, strict=True)]
+        pointwise.fill(rows, _ratios, members, logs)
+        predict(signal[shots], first + 1, after)
+
+    at_first = np.empty((1, shape[1], 1), signal.dtype)
+    predict(at_first, 0, Filter(engine, 1).reports())
 
     def work(shots: slice) -> None:
         state = Filter(engine, shots.stop - shots.start)
-        last = state.reports()
         if isinstance(records, TimeTags):
             photons = TagFeed(detector.front_end, records, shots)
             end = window_times(detector.front_end, records.duration)[1]
             for k in range(steps):
-                before, edge = last, start + (k + 1) * step
+                edge = start + (k + 1) * step
                 state.advance(photons.until(end if edge >= end - EDGE * step else edge))
-                put(shots, k, before, last := state.reports())
-            return
-        feed = SampleFeed(detector.front_end, records, shots)
-        while not feed.done:
-            for page, after in state.scan(
-                feed.take(_STEPS * detector.front_end.decimate), chances=True
-            ):
-                for first in range(0, page.steps, _CACHED):
-                    part = [report[:, :, first : first + _CACHED] for report in after]
-                    put(shots, page.position + first, last, part)
-                    last = [report[:, :, -1:].copy() for report in part]
+                put(shots, k, state.reports())
+        else:
+            feed = SampleFeed(detector.front_end, records, shots)
+            while not feed.done:
+                stretch = feed.take(_STEPS * detector.front_end.decimate)
+                for page, after in state.scan(stretch, chances=True):
+                    put(shots, page.position, after)
+        signal[shots, :, :1] = at_first
 
     in_hand = 1 if isinstance(records, TimeTags) else min(steps, _STEPS)
     run_all(
@@ -114,15 +119,33 @@ def estimate(
     return xr.Dataset({"signal": (dims, signal), "llr": (dims, llr)}, coordinates)
 
 
-def _mean(chain: Chain, report: Floats, levels: NDArray[Any]) -> NDArray[Any]:
-    """Return the levels' mean under a report's chances, shape (members, steps, shots)."""
-    means: NDArray[Any] = np.einsum("nmhts,nht->nmts", hidden_chances(chain, report), levels)
-    if len(means) > 1:
-        return np.asarray(np.einsum("nmts,nmts->mts", node_chances(chain, report), means))
-    logs = report[0, : 1 + len(chain.members)]
-    if not np.isfinite(logs[:, -1:]).all():  # Once invalid or impossible, always so.
-        means[0][~np.isfinite(logs[1:] + logs[0])] = np.nan
-    return np.asarray(means[0])
+def _ratios(members: tuple[tuple[int, ...], ...], reports: list[Floats]) -> Floats:
+    """Return `combine(...).ratios()`, shape (hypotheses, steps, shots). For `pointwise`."""
+    common = reports[0][0, 0]
+    chains = [pointwise.log_sum(report[:, 1:] + (report[:, :1] - common)) for report in reports]
+    logs = np.concatenate(chains)[np.argsort(np.concatenate(members))]
+    valid = np.bitwise_and.reduce(logs < np.inf) & (logs.max(axis=0) > -np.inf)
+    ratios = np.where(np.maximum(logs, logs[0]) > -np.inf, logs - logs[0], 0.0)
+    return np.where(valid, ratios, np.nan)
+
+
+def _mean(members: int, reports: list[Floats], levels: Floats) -> Floats:
+    """Return the levels' mean under a chain's chances, or NaN once a member is impossible.
+
+    For `pointwise`. The levels have shape (parts, nodes, hidden, steps, 1), and the result
+    (parts, members, steps, shots).
+    """
+    (report,) = reports
+    logs = report[:, 1 : 1 + members] + (report[:, :1] - report[:1, :1])
+    chances = report[:, 1 + members :].reshape(len(report), members, -1, *report.shape[2:])
+    means: Floats = chances[:, :, 0] * levels[:, :, np.newaxis, 0]
+    for hidden in range(1, chances.shape[2]):
+        means = means + chances[:, :, hidden] * levels[:, :, np.newaxis, hidden]
+    if len(report) == 1:
+        return np.where(np.abs(logs[0]) < np.inf, means[:, 0], np.nan)
+    weights = np.exp(logs - logs.max(axis=0))
+    mean: Floats = (weights * means).sum(axis=1) / weights.sum(axis=0)
+    return mean
 
 
 def _expected(engine: Engine, chain: Chain, span: Span) -> NDArray[Any]:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from qcodes_qreadout.filtering.engine import Page
 from qcodes_qreadout.filtering.feeds import Stretch, open_feed
 from qcodes_qreadout.filtering.filter import LONG, Filter, combine
 from qcodes_qreadout.filtering.tags import TagEngine
+from qcodes_qreadout.kernels import pointwise
 from qcodes_qreadout.kernels.forward import Rule
 from qcodes_qreadout.kernels.tracing.machine import CannotCompileError
 from qcodes_qreadout.records import Records, TimeTags
@@ -104,18 +105,41 @@ def _scanned(
     state: Filter, stretch: Stretch, going: Mask, pooling: Pooling, error: float
 ) -> Iterator[_Stops]:
     """Find the stops from the likelihoods after every step."""
+    chains = state.engine.chains
+    order = np.concatenate([chain.members for chain in chains])
+    outcomes = tuple(pooling.outcome_of[order].tolist())
+    log_priors = (pooling.log_weights + pooling.log_priors[pooling.outcome_of])[order]
+    tables = log_priors.reshape(-1, 1, 1), np.full((1, 1), error)
     for page, reports in state.scan(stretch):
-        running = combine(state.engine, reports).logs
-        with np.errstate(invalid="ignore"):
-            top, *rest = np.moveaxis(pooling.by_outcome(running) + pooling.log_priors, 2, 0)
-            others = None
-            for own in rest:
-                top, less = np.maximum(top, own), np.minimum(top, own)
-                others = less if others is None else np.logaddexp(others, less)
-            unsure = top - (-np.inf if others is None else others) < np.log((1 - error) / error)
-        lengths = page.steps if page.offsets is None else np.diff(page.offsets)
-        ended = ~unsure & (np.arange(page.steps) < (lengths * going)[:, np.newaxis])
-        rows = np.flatnonzero(ended.any(axis=1))
+        doubt = np.empty((len(going), page.steps))
+        pointwise.fill([doubt], _doubt, outcomes, reports, tables)
+        ended = ~(doubt > 0)
+        if page.offsets is not None:
+            ended &= np.arange(page.steps) < np.diff(page.offsets)[:, np.newaxis]
+        rows = np.flatnonzero(ended.any(axis=1) & going)
         if len(rows):
             last = ended[rows].argmax(axis=1)
-            yield page, rows, last, running[rows, last]
+            then = [report[:, :, last, rows] for report in reports]
+            yield page, rows, last, combine(state.engine, then).logs
+
+
+def _doubt(
+    outcomes: tuple[int, ...], reports: list[Floats], log_priors: Floats, error: Floats
+) -> Floats:
+    """Return what is positive until one outcome is likely enough, and NaN for an invalid shot.
+
+    For `pointwise`. The outcomes and the priors are those of the chains' members, in turn.
+    """
+    logs, common = [], reports[0][0, 0]
+    for report in reports:
+        own, log_priors = log_priors[: report.shape[1] - 1], log_priors[report.shape[1] - 1 :]
+        logs.append(report[:, 1:] + own + (report[:, :1] - common))
+    # The likeliest term is made e**300, so that no term that could matter underflows.
+    unit = reduce(np.maximum, (own.max(axis=0).max(axis=0) for own in logs)) - 300
+    weights = np.concatenate([np.exp(own - unit).sum(axis=0) for own in logs])
+    top, *rest = (weights[np.equal(outcomes, own)].sum(axis=0) for own in sorted(set(outcomes)))
+    others = 0 * weights.sum(axis=0)  # Keeps a NaN.
+    for own in rest:
+        top, others = np.maximum(top, own), others + np.minimum(top, own)
+    doubt: Floats = others * (1 - error) - top * error
+    return doubt

@@ -57,7 +57,7 @@ def _exp(x: Lanes) -> Lanes:
 
 
 OPERATIONS[np.exp] = _exp
-OPERATIONS[np.log] = lambda x: Lanes(Wide(x, 0.0).log().ir, (x, lambda g: g / x))
+OPERATIONS[np.log] = lambda x: Value(Wide(x, 0.0).log().ir, (x, lambda g: g / x))
 
 
 def power_of_two(n: Lanes, least: float = -500.0) -> Lanes:
