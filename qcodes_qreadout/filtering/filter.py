@@ -112,14 +112,16 @@ class Filter:
         for page in self.engine.pages(stretch, True):
             reports = []
             for chain, state in zip(self.engine.chains, self.states, strict=True):
-                nodes = []
-                for node in range(len(state.rows)):
-                    arguments = state, node, *page.bind(chain, node, state), page.steps, chances
+                rows = _rows(chain, chances)
+                room = np.empty((len(state.rows), page.steps, rows, state.rows.shape[2]))
+                report = room[..., : state.shots].swapaxes(1, 2)
+                for node, out in enumerate(room):
+                    arguments = state, node, *page.bind(chain, node, state)
                     try:
-                        nodes.append(forward.scan(*arguments))
+                        forward.scan(*arguments, out)
                     except CannotCompileError:
-                        nodes.append(_in_numpy(*arguments))
-                reports.append(np.array(nodes) if len(nodes) > 1 else nodes[0][np.newaxis])
+                        report[node] = _in_numpy(*arguments, page.steps, chances)
+                reports.append(report)
             yield page, reports
 
     def watch(self, stretch: Stretch, rule: forward.Rule) -> Iterator[tuple[Page, Floats]]:
@@ -155,6 +157,15 @@ class Filter:
     def likelihoods(self) -> Likelihoods:
         """Return the likelihoods so far, shapes (shots, hypotheses) and (shots,)."""
         return combine(self.engine, [state.report for state in self.states])
+
+
+def _rows(chain: Chain, chances: bool) -> int:
+    return 1 + len(chain.members) * (1 + chances * len(chain.owners))
+
+
+def reported(engine: Engine, chances: bool = False) -> int:
+    """Return how many numbers `Filter.scan` reports for each step of a shot."""
+    return sum(len(chain.log_start) * _rows(chain, chances) for chain in engine.chains)
 
 
 def _with_chances(report: Floats, logs: Floats) -> Floats:

@@ -48,16 +48,16 @@ def advance(
     _climb(state, node, steps, shots, node, ladder, rule.numbers if rule else None)
 
 
-def scan(state: State, node: int, steps: Steps, shots: Any, count: int, chances: bool) -> Floats:
-    """Take `count` steps, and return the node's report after each, shape (rows, steps, shots).
+def scan(state: State, node: int, steps: Steps, shots: Any, out: Floats) -> None:
+    """Take the next steps, and write the node's report after each into `out`.
 
-    With `chances`, further rows hold each vector over its sum.
+    It has shape (steps, rows, shots and spare), with the columns of `state.rows`. If it has rows
+    beyond those of `state.report`, they get each vector over its sum.
     """
-    plan = Plan(report=1 + state.vectors * (1 + chances * state.states))
-    out = np.empty((count, plan.report, state.rows.shape[2]))
-    ladder = _ladder(steps.wiring, state.vectors, steps.suits_vectors, plan)
+    assert out.flags.c_contiguous
+    assert out.shape[2] == state.rows.shape[2]
+    ladder = _ladder(steps.wiring, state.vectors, steps.suits_vectors, Plan(report=out.shape[1]))
     _climb(state, node, steps, shots, node, ladder, out)
-    return out[..., : state.shots].swapaxes(0, 1)
 
 
 @functools.lru_cache(maxsize=256)

@@ -54,15 +54,15 @@ def fill(
     assert all(table.shape[-2:] in ((steps, 1), (1, 1)) for table in tables)
     assert all(array.dtype == float for array in inputs)
     if not shots or not steps:
-        return
+        return None
     shapes = tuple(array.shape[:-2] for array in inputs)
     if sum(map(math.prod, shapes)) <= _MOST_UNROLLED:
         with contextlib.suppress(CannotCompileError):
             kernel = _kernel(formula, settings, shapes, len(reports), len(out), parts)
             return _call(kernel, out, [*map(_side_by_side, reports), *tables])
     with np.errstate(all="ignore"):
-        result = formula(settings, reports, *tables).reshape(parts, len(out), steps, shots)
-    for row, own in zip(out, result.swapaxes(0, 1), strict=True):
+        result = formula(settings, [np.ascontiguousarray(own) for own in reports], *tables)
+    for row, *own in zip(out, *result.reshape(parts, len(out), steps, shots), strict=True):
         for target, part in zip((row.real, row.imag) if parts > 1 else (row,), own, strict=True):
             target[:] = part.T
     return None
@@ -90,10 +90,10 @@ def _call(kernel: Kernel, out: Sequence[Array], inputs: Sequence[Floats]) -> Non
 class _StandIns(np.ndarray[Any, Any]):
     """An array of stand-ins, to each of which NumPy's functions are applied in turn."""
 
-    def __array_ufunc__(self, function: Any, method: str, *operands: Any, **options: Any) -> Any:
-        each = np.frompyfunc(OPERATIONS[function], len(operands) + (method == "reduce"), 1)
+    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+        each = np.frompyfunc(OPERATIONS[ufunc], len(inputs) + (method == "reduce"), 1)
         with np.errstate(all="ignore"):
-            return getattr(each, method)(*map(np.asarray, operands), **options).view(_StandIns)
+            return getattr(each, method)(*map(np.asarray, inputs), **options).view(_StandIns)
 
     def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Any:
         if function in OPERATIONS:

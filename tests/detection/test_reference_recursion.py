@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import qcodes_qreadout as qr
 from qcodes_qreadout.filtering import reference
-from qcodes_qreadout.kernels import forward, mixing, scalar
+from qcodes_qreadout.kernels import forward, mixing, pointwise, scalar
 from qcodes_qreadout.kernels.tracing import machine
 
 RATES = np.array([[-0.2, 0.2], [0.5, -0.5]])
@@ -79,6 +79,7 @@ def test_numpy_takes_over_with_a_warning_if_the_kernels_fail_to_compile(make, dt
     monkeypatch.setattr(machine, "_failed", False)
     forward._kernel.cache_clear()
     mixing._kernel.cache_clear()
+    pointwise._kernel.cache_clear()
 
     with pytest.warns(UserWarning, match="failed to compile"):
         found = results(make())

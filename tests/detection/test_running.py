@@ -256,3 +256,63 @@ def test_stops_are_where_the_running_llr_first_gives_the_odds(bank, error):
         np.testing.assert_array_equal(result.stop_time, expected)
         whole = bank.decide(between(records, 0, expected[0]))
         np.testing.assert_allclose(result.llr[0], whole.llr[0], atol=1e-8)
+
+
+def test_the_smallest_errors_stop_where_the_closed_form_says():
+    bank = qr.Bank([qr.Hypothesis(str(x), qr.Gaussian([x], 0.5)) for x in (0.0, 1.0)])
+
+    result = bank.decide(qr.Traces(np.ones(800), 1), 1e-305, check=False)
+
+    assert result.stop_time == np.ceil(305 * np.log(10))  # The LLR grows by 1 with each sample.
+
+
+@pytest.mark.parametrize("count", [3, 130], ids=["traced", "on arrays"])
+@pytest.mark.parametrize("shots", [3, 21])
+def test_estimates_and_stops_of_several_signals_are_the_matched_filters(count, shots):
+    levels = np.linspace(0, 1 + 1j, count)
+    bank = qr.Bank(
+        qr.Hypothesis(str(k), qr.Gaussian([level], 1), outcome=str(k > 1))
+        for k, level in enumerate(levels)
+    )
+    values = np.random.default_rng(4).normal(0, 1, (shots, 74)).view(complex)
+    values[1, 5] = np.nan
+    logs = -np.cumsum(np.abs(values[:, np.newaxis] - levels[:, np.newaxis]) ** 2, axis=2) / 2
+    odds = np.logaddexp.reduce(np.nan_to_num(logs[:, :2]), 1) - np.logaddexp.reduce(
+        np.nan_to_num(logs[:, 2:]), 1
+    )
+    sure = np.abs(odds) >= np.log(1e6 - 1)
+    sure[:, -1] = True
+
+    with pytest.warns(UserWarning, match="NaN"):
+        estimate, result = (
+            bank.estimate(r := qr.Traces(values, 1)),
+            bank.decide(r, 1e-6, check=False),
+        )
+
+    np.testing.assert_allclose(estimate.llr, logs - logs[:, :1], atol=1e-9)
+    expected = np.tile(levels[:, np.newaxis], (shots, 1, 37))
+    expected[1, :, 6:] = np.nan
+    np.testing.assert_allclose(estimate.signal, expected)
+    stops = np.where(np.arange(shots) == 1, np.nan, sure.argmax(axis=1) + 1)
+    np.testing.assert_array_equal(result.stop_time, stops)
+
+
+def test_an_impossible_hypothesis_has_no_estimate_and_ends_the_shot():
+    rates = {"dark": 0.0, "bright": 0.1, "also dark": 0.0}
+    bank = qr.Bank(qr.Hypothesis(name, qr.Poisson([rate])) for name, rate in rates.items())
+    counts = qr.Counts(np.array([0, 1, 0]), 1)
+
+    estimate, result = bank.estimate(counts).isel(shot=0), bank.decide(counts, 1e-9, check=False)
+
+    np.testing.assert_allclose(estimate.llr, [[0, 0, 0], [-0.1, np.inf, np.inf], [0, 0, 0]])
+    np.testing.assert_allclose(estimate.signal, [[0, 0, np.nan], [0.1] * 3, [0, 0, np.nan]])
+    assert (result.decision, result.stop_time) == (1, 2)
+
+
+@pytest.mark.parametrize("case", ["plain", "front end"])
+def test_a_shot_has_the_same_estimate_and_stop_among_any_others(case):
+    bank, records = CASES[case]
+    many = dataclasses.replace(records, values=np.tile(records.values, (7, 1)))
+
+    for answer in (bank.estimate, lambda own: bank.decide(own, 0.1, check=False)):
+        xr.testing.assert_equal(answer(many).isel(shot=[19]), answer(records[1:2]))

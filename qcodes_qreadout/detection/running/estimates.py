@@ -16,7 +16,7 @@ from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.filtering import batches
 from qcodes_qreadout.filtering.engine import Chain, Engine
 from qcodes_qreadout.filtering.feeds import SampleFeed, TagFeed
-from qcodes_qreadout.filtering.filter import Filter
+from qcodes_qreadout.filtering.filter import Filter, reported
 from qcodes_qreadout.filtering.samples import SampleEngine
 from qcodes_qreadout.kernels import pointwise
 from qcodes_qreadout.records import Records, TimeTags
@@ -106,9 +106,8 @@ def estimate(
         signal[shots, :, :1] = at_first
 
     in_hand = 1 if isinstance(records, TimeTags) else min(steps, _STEPS)
-    run_all(
-        work, batches.groups(len(records), in_hand * (engine.width + detector.front_end.decimate))
-    )
+    width = reported(engine, chances=True) + detector.front_end.decimate
+    run_all(work, batches.groups(len(records), in_hand * width + engine.width))
     if steps:
         warn_of_invalid(~np.isnan(llr[:, 0, -1]))
     dims = "shot", "hypothesis", "time"

@@ -1,6 +1,7 @@
 """The sequential test: each shot ends once its decision is sure enough."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from functools import partial, reduce
 
@@ -14,7 +15,7 @@ from qcodes_qreadout.detection.detector import Detector, Pooling
 from qcodes_qreadout.filtering import batches
 from qcodes_qreadout.filtering.engine import Page
 from qcodes_qreadout.filtering.feeds import Stretch, open_feed
-from qcodes_qreadout.filtering.filter import LONG, Filter, combine
+from qcodes_qreadout.filtering.filter import LONG, Filter, combine, reported
 from qcodes_qreadout.filtering.tags import TagEngine
 from qcodes_qreadout.kernels import pointwise
 from qcodes_qreadout.kernels.forward import Rule
@@ -24,7 +25,7 @@ from qcodes_qreadout.records.front_end import window_span
 
 _FIRST_STEPS = 16
 _FIRST_WATCHED = 128
-_IN_HAND = 1 << 19
+_IN_HAND = 1 << 16  # Numbers that are reported on one shot at once.
 
 # The shots that stop in a page, the last step that each takes, and its log-likelihoods then.
 _Stops = tuple[Page, Integers, Integers, Floats]
@@ -54,7 +55,11 @@ def decide_early(detector: Detector, records: Records, error: float) -> Decision
         step, dt = engine.check_interval, 0.0
     else:
         step, dt = front_end.decimate, front_end.decimate * records.dt
-    width = engine.width + front_end.decimate
+    # How time is cut depends on the bank and the shot's length alone, and so then does the
+    # rounding. Long stretches save calls if few shots stop, and large groups do if most stop soon.
+    width = reported(engine) + front_end.decimate
+    balanced = max(_FIRST_STEPS, int(4 * math.sqrt((end - start) / (dt or step))))
+    longest = max(1, min(balanced, _IN_HAND // width))
 
     def work(rule: Rule | None, shots: slice) -> None:
         count = shots.stop - shots.start
@@ -71,7 +76,7 @@ def decide_early(detector: Detector, records: Records, error: float) -> Decision
                 steps = min(max(_FIRST_WATCHED, taken), max(1, LONG // 4 // front_end.decimate))
                 stops = _watched(state, feed.take(steps * step), going, rule)
             else:
-                steps = max(1, min(max(_FIRST_STEPS, taken // 2), _IN_HAND // (len(going) * width)))
+                steps = min(max(_FIRST_STEPS, taken // 2), longest)
                 stops = _scanned(state, feed.take(steps * step), going, pooling, error)
             for page, rows, last, found in stops:
                 logs[active[rows]], going[rows] = found, False
@@ -89,7 +94,7 @@ def decide_early(detector: Detector, records: Records, error: float) -> Decision
         with contextlib.suppress(CannotCompileError):
             run_all(partial(work, rule), batches.cut(engine, front_end, records)[1])
             return result._replace(stop_time=stop_time)
-    run_all(partial(work, None), batches.groups(len(records), _FIRST_STEPS * width))
+    run_all(partial(work, None), batches.groups(len(records), longest * width + engine.width))
     return result._replace(stop_time=stop_time)
 
 
