@@ -1,12 +1,16 @@
-"""The front end's loop: scale, mix down and sum blocks of samples."""
+"""The front end's loop: scale, mix down and sum blocks of samples.
+
+A block's I and Q are two dot products of its real numbers with weights. So here, unlike in the
+filter's kernels, a vector holds successive numbers of one shot, and nothing is transposed.
+"""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout._util.arrays import Array
-from qcodes_qreadout.kernels.state import LANES
 from qcodes_qreadout.kernels.tracing.lanes import (
     Lanes,
     Memory,
@@ -14,12 +18,16 @@ from qcodes_qreadout.kernels.tracing.lanes import (
     lane_of,
     loop,
     shuffled,
+    spread,
     when,
 )
 from qcodes_qreadout.kernels.tracing.machine import CannotCompileError, Kernel
-from qcodes_qreadout.kernels.tracing.tiles import Rows, readable
+from qcodes_qreadout.kernels.tracing.tiles import readable
 
 Complexes = NDArray[np.complex128]
+
+_SHORT = 4  # Numbers in a vector. Short blocks would leave a wider one half empty.
+_LONG = 16  # Long blocks use several registers, so that no addition waits for the one before.
 
 
 def sum_blocks(
@@ -47,91 +55,139 @@ def sum_blocks(
         Shape (shots, blocks finished).
     """
     (values, kind), (shots, samples) = readable(values), values.shape
+    parts, blocks = 1 + (values.dtype.kind == "c"), (filled + samples) // size
     try:
-        kernel = _kernel(kind, 1 + (values.dtype.kind == "c"), 1 + iq)
+        kernel = _kernel(kind, parts, iq, size)
     except CannotCompileError:
+        starts = np.maximum(np.arange(blocks + 1) * size - filled, 0)
         with np.errstate(invalid="ignore", over="ignore"):
-            terms = np.pad(
-                (values.astype(complex) * scale + state[:, :1]) * weights, ((0, 0), (1, 1))
-            )
-            terms[:, 0] = state[:, 1]
-            sums = np.add.reduceat(terms, [0, *range(size - filled + 1, samples + 2, size)], axis=1)
+            terms = (values.astype(complex) * scale + state[:, :1]) * weights
+            sums = np.add.reduceat(np.pad(terms, ((0, 0), (0, 1))), starts, axis=1)
+            sums[:, 0] += state[:, 1]
         state[:, 1] = sums[:, -1]
         return sums[:, :-1] if iq else sums[:, :-1].real
-    out = np.empty((shots, (filled + samples) // size), complex if iq else float)
-    addresses = (array.ctypes.data for array in (values, weights, state, out))
-    kernel(
-        *addresses,
-        values.strides[0],
-        out.strides[0],
-        shots,
-        samples,
-        len(weights) - 1,
-        size,
-        filled,
-        scale,
-    )
+    # Room for the kernel's own layout of the weights. It reads whole vectors, and so past the end.
+    crossed = np.zeros((2, samples * parts + _SHORT))
+    of_bias = np.empty((blocks + 1, parts), complex)
+    out = np.empty((shots, blocks), complex if iq else float)
+    addresses = (array.ctypes.data for array in (values, weights, crossed, of_bias, state, out))
+    strides = values.strides[0], crossed.strides[0], out.strides[0]
+    kernel(*addresses, *strides, shots, samples, len(weights) - 1, blocks, filled, scale)
     return out
 
 
-def _times(number: list[Lanes], weight: Memory, parts: int) -> list[Lanes]:
-    """Return the first parts of the product of a real or complex number and a complex one."""
-    x, *rest = number
-    return [
-        sum((y * (weight[0] if part else -weight[1]) for y in rest), x * weight[part])
-        for part in range(parts)
-    ]
+def _folded(numbers: Lanes, width: int) -> Lanes:
+    """Add a vector's halves until `width` numbers are left."""
+    while (half := numbers.lanes // 2) >= width:
+        low, high = (shuffled(numbers, numbers, range(at, at + half)) for at in (0, half))
+        numbers = low + high
+    return numbers
+
+
+class _DotProducts:
+    """Traces the sums of one shot's real numbers times their weights.
+
+    The weights are *crossed*: one row has them for I, Q, I, Q and so on, and the other for
+    Q, I, Q, I. Adding up the lanes then takes fewer shuffles than with a row for each.
+    """
+
+    def __init__(
+        self, numbers: Memory, kind: str, row: Callable[[Lanes], Memory], iq: bool
+    ) -> None:
+        """`row(n)` is the row that has I's weight for number `n`."""
+        self._numbers, self._kind, self._row, self._iq = numbers, kind, row, iq
+
+    def _add(self, sums: Memory, width: int, first: Lanes, offset: Lanes, count: int) -> None:
+        """Add `count` numbers, from an even `offset` past `first` on. No more are read."""
+        source = self._numbers.shifted(first + offset)
+        if count == width:
+            numbers = source.shifted(0, self._kind, width)[0]
+        else:
+            zero = spread(0, self._kind, 1)
+            numbers = joined([source[k] if k < count else zero for k in range(width)])
+        for n in range(1 + self._iq):
+            weights = self._row(first + n).shifted(first + offset, "f8", width)[0]
+            sums[n] += numbers.astype("f8") * weights
+
+    def over(self, first: Lanes, count: Lanes) -> Lanes:
+        """Return I and Q side by side, or I twice. A plain `count` gives faster code."""
+        known = isinstance(count, int)
+        sums, done = Memory.local(2, "f8", _SHORT), 0
+        sums[0] = sums[1] = -0.0  # Unlike 0.0, this is optimised away.
+        if not known or count >= 2 * _LONG:
+            many, done = Memory.local(2, "f8", _LONG), count & -_LONG
+            many[0] = many[1] = 0.0
+            for offset in loop(0, done, _LONG):
+                self._add(many, _LONG, first, offset, _LONG)
+            sums[0], sums[1] = _folded(many[0], _SHORT), _folded(many[1], _SHORT)
+        if known:
+            for offset in range(done, count, _SHORT):
+                self._add(sums, _SHORT, first, offset, min(_SHORT, count - offset))
+        else:
+            for offset in loop(done, count):
+                self._add(sums, _SHORT, first + offset, 0, 1)
+        if self._iq:
+            return _folded(sums[0] + shuffled(sums[1], sums[1], [1, 0, 3, 2]), 2)
+        pair = _folded(sums[0], 2)
+        return pair + shuffled(pair, pair, [1, 0])
 
 
 @functools.cache
-def _kernel(kind: str, inputs: int, outputs: int) -> Kernel:
+def _kernel(kind: str, parts: int, iq: bool, size: int) -> Kernel:
+    """Compile for blocks of `size` samples, each of which is `parts` real numbers."""
+
     def write(
-        values: Lanes, weights: Lanes, state: Lanes, out: Lanes, stride: Lanes, out_stride: Lanes,
-        shots: Lanes, samples: Lanes, last: Lanes, size: Lanes, filled: Lanes, scale: Lanes,
+        values: Lanes, weights: Lanes, crossed: Lanes, of_bias: Lanes, state: Lanes, out: Lanes,
+        stride: Lanes, crossed_stride: Lanes, out_stride: Lanes, shots: Lanes, samples: Lanes,
+        last_weight: Lanes, blocks: Lanes, filled: Lanes, scale: Lanes,
     ) -> None:  # fmt: skip
-        raw, sums = Memory.local(64 * inputs, kind, LANES), Memory.local(4, "f8", LANES)
-        carried, weight_sums = sums.shifted(2), Memory.local(2, "f8")
-        lacking, written = Memory.local(1, "i8"), Memory.local(1, "i8")
+        def row(n: Lanes) -> Memory:
+            return Memory(crossed + (n & 1) * crossed_stride, "f8")
 
-        def put(n: Lanes, _: int, numbers: Lanes) -> None:
-            raw[n] = numbers
+        def bias_weights(block: Lanes) -> Memory:
+            return Memory(of_bias, "f8", 2).shifted(block * parts)
 
-        def add(k: Lanes, weight: Memory) -> None:
-            sample = [raw[k * inputs + part].astype("f8") for part in range(inputs)]
-            for part, term in enumerate(_times(sample, weight, outputs)):
-                sums[part] += term
-                weight_sums[part] += weight[part]
+        def lay_out(block: Lanes) -> None:
+            """Write a block's crossed weights, and their sums, which multiply the bias."""
+            sums, first = Memory.local(parts, "f8", 2), block * size - filled
+            for part in range(parts):
+                sums[part] = 0.0
+            for sample in loop(np.maximum(first, 0), np.minimum(first + size, samples)):
+                weight = Memory(weights, "f8").shifted(2 * np.minimum(sample, last_weight))
+                # An imaginary part counts i times as much as a real one.
+                for part, (i, q) in enumerate(
+                    [(weight[0], weight[1]), (-weight[1], weight[0])][:parts]
+                ):
+                    n = sample * parts + part
+                    row(n)[n], row(n + 1)[n] = scale * i, scale * (q if iq else i)
+                    sums[part] += joined([i, q])
+            for part in range(parts):
+                bias_weights(block)[part] = sums[part]
 
-        def close(bias: list[Lanes], rows: list[Memory], column: Lanes) -> None:
-            """Write the block's sums so far, in the signal's units, and start another."""
-            shift = _times(bias[:inputs], weight_sums, outputs)
-            parts = [sums[n] * scale + (shift[n] + carried[n]) for n in range(outputs)]
-            both = shuffled(parts[0], parts[-1], range(2 * LANES))
-            for lane, row in enumerate(rows):
-                picks = [lane, lane + LANES][:outputs]
-                own = shuffled(both, both, picks) if outputs > 1 else lane_of(both, lane)
-                row.shifted(column, "f8", outputs)[0] = own
-            for n in range(2):
-                sums[n] = carried[n] = weight_sums[n] = 0.0
+        def sum_shot(shot: Lanes) -> None:
+            products = _DotProducts(Memory(values + shot * stride, kind), kind, row, iq)
+            saved = Memory(state + 32 * shot, "f8")
+            bias, unfinished = [saved[part] for part in range(parts)], saved.shifted(2, "f8", 2)
+            results = Memory(out + shot * out_stride, "f8", 1 + iq)
 
-        for shot in loop(0, shots, LANES):
-            own = [np.minimum(shot + lane, shots - 1) for lane in range(LANES)]
-            rows = Rows(values, stride, shots, shot, kind, LANES)
-            saved = [Memory(state + 32 * n, "f8") for n in own]
-            targets = [Memory(out + n * out_stride, "f8") for n in own]
-            *bias, carried[0], carried[1] = (joined([row[n] for row in saved]) for n in range(4))
-            sums[0] = sums[1] = weight_sums[0] = weight_sums[1] = 0.0
-            lacking[0], written[0] = size - filled, 0
-            for first in loop(0, samples, 64):
-                count = np.minimum(64, samples - first)
-                rows.copy(first * inputs, count * inputs, inputs, put)
-                for k in loop(0, count):
-                    rows.expect(first + k, inputs)
-                    add(k, Memory(weights, "f8").shifted(2 * np.minimum(first + k, last)))
-                    lacking[0] -= 1
-                    with when(lacking[0] <= 0):
-                        close(bias, targets, written[0])
-                        lacking[0], written[0] = size, written[0] + outputs
-            close(bias, saved, 2)
+            def total(block: Lanes, first: Lanes, count: Lanes) -> Lanes:
+                shifts = (bias[part] * bias_weights(block)[part] for part in range(parts))
+                return sum(shifts, products.over(first * parts, count * parts))
 
-    return Kernel(write, "qqqqqqqqqqqd")
+            def put(block: Lanes, pair: Lanes) -> None:
+                results[block] = pair if iq else lane_of(pair, 0)
+
+            unfinished[0] += total(0, 0, np.minimum(size - filled, samples))
+            with when(blocks > 0):
+                put(0, unfinished[0])
+                for block in loop(1, blocks):
+                    put(block, total(block, block * size - filled, size))
+                first = blocks * size - filled
+                unfinished[0] = total(blocks, first, samples - first)
+
+        for block in loop(0, blocks + 1):
+            lay_out(block)
+        for shot in loop(0, shots):
+            sum_shot(shot)
+
+    return Kernel(write, "q" * 14 + "d")
