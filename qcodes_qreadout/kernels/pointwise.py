@@ -20,7 +20,6 @@ from qcodes_qreadout.kernels.tracing.machine import CannotCompileError, Kernel
 from qcodes_qreadout.kernels.tracing.tiles import columns
 
 _LANES = 8
-_BLOCK = 32  # Steps that are worked out before they are written.
 _MOST_UNROLLED = 256  # With more numbers for each step, compiling would take seconds.
 
 
@@ -142,6 +141,9 @@ def _kernel(
     formula: Callable[..., Floats], settings: Hashable, shapes: tuple[tuple[int, ...], ...],
     reports: int, outputs: int, parts: int,
 ) -> Kernel:  # fmt: skip
+    # Steps that are worked out before they are written. They wait on the stack.
+    size = 32 if outputs <= 16 else _LANES
+
     def write(shots: Lanes, steps: Lanes, *others: Lanes) -> None:
         arguments, targets = iter(others), Memory.local(2 * outputs, "i8")
         for n in range(2 * outputs):
@@ -149,23 +151,23 @@ def _kernel(
         inputs = [
             _Input(shape, _LANES if n < reports else 1, arguments) for n, shape in enumerate(shapes)
         ]
-        block = Memory.local(outputs * _BLOCK * parts, "f8", _LANES)
+        block = Memory.local(outputs * size * parts, "f8", _LANES)
         for nominal in loop(0, shots, _LANES):
             # The last shots overlap those before them, so that nothing is read past the end.
             shot = np.maximum(np.minimum(nominal, shots - _LANES), 0)
-            for first in loop(0, steps, _BLOCK):
-                count = np.minimum(_BLOCK, steps - first)
+            for first in loop(0, steps, size):
+                count = np.minimum(size, steps - first)
                 for k in loop(0, count):
                     own = [array.read(first + k, shot) for array in inputs]
                     result = formula(settings, own[:reports], *own[reports:])
                     for (part, n), number in np.ndenumerate(result.reshape(parts, outputs)):
-                        block[(n * _BLOCK + k) * parts + part] = number
+                        block[(n * size + k) * parts + part] = number
                 for n in loop(0, outputs):
                     start, stride = targets[2 * n] + 8 * parts * first, targets[2 * n + 1]
                     rows = [
                         Memory(start + np.minimum(shot + lane, shots - 1) * stride, "f8")
                         for lane in range(_LANES)
                     ]
-                    _write_rows(block.shifted(n * _BLOCK * parts), count * parts, rows)
+                    _write_rows(block.shifted(n * size * parts), count * parts, rows)
 
     return Kernel(write, "q" * (2 + 2 * outputs + sum(2 + len(shape) for shape in shapes)))
