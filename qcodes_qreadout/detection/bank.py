@@ -20,7 +20,12 @@ from qcodes_qreadout.detection.checking import free_gain as gain_fit
 from qcodes_qreadout.detection.checking.memory import remembered
 from qcodes_qreadout.detection.checking.mixture import Move
 from qcodes_qreadout.detection.checking.verdict import Check, examine, mismatch
-from qcodes_qreadout.detection.decisions import Decisions, as_dataset, decide_whole
+from qcodes_qreadout.detection.decisions import (
+    Decisions,
+    as_dataset,
+    decide_whole,
+    hypothesis_ratios,
+)
 from qcodes_qreadout.detection.description import describe
 from qcodes_qreadout.detection.detector import Detector, is_single
 from qcodes_qreadout.detection.lazy import decide_lazily
@@ -29,7 +34,6 @@ from qcodes_qreadout.detection.running import estimates, final_state
 from qcodes_qreadout.detection.running.stopping import checked_stop_error, decide_early
 from qcodes_qreadout.detection.running.stream import Stream
 from qcodes_qreadout.filtering import paper
-from qcodes_qreadout.filtering.filter import Likelihoods
 from qcodes_qreadout.model.hypothesis import Hypothesis
 from qcodes_qreadout.records import Records, TimeTags
 from qcodes_qreadout.records.arrays import is_dask
@@ -114,25 +118,10 @@ class Bank:
         Returns:
             Shape (shots, hypotheses). Priors play no part.
         """
-        detector, single = detector_of(self), is_single(precision)
+        single = is_single(precision)
         paper.check_method(self.hypotheses, records, method)
-        detector.check(records)
-        ratios = np.empty((len(records), len(self.hypotheses)))
-
-        def deliver(shots: slice, found: Likelihoods) -> None:
-            ratios[shots] = found.ratios()
-
-        if method == "auto":
-            detector.score(records, deliver, single)
-        else:
-            detector.refuse_floor(f"use method={method!r}")
-            paper.score(
-                detector.engine(records, split_step=True),
-                detector.front_end,
-                records,
-                method,
-                deliver,
-            )
+        detector_of(self).check(records)
+        ratios = hypothesis_ratios(detector_of(self), records, method, single)
         warn_of_invalid(~np.isnan(ratios[:, 0]))
         return ratios
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qcodes_qreadout._util.arrays import Floats, Mask
 from qcodes_qreadout.detection.detector import Detector, Pooling
-from qcodes_qreadout.filtering import reference
+from qcodes_qreadout.filtering import paper, reference
 from qcodes_qreadout.filtering.filter import Likelihoods
 from qcodes_qreadout.records import Records
 
@@ -50,6 +50,22 @@ def decide_whole(
 
     detector.score(records, deliver, single)
     return result
+
+
+def hypothesis_ratios(detector: Detector, records: Records, method: str, single: bool) -> Floats:
+    """Return the LLRs of checked records against the first hypothesis: (shots, hypotheses)."""
+    ratios = np.empty((len(records), len(detector.hypotheses)))
+
+    def deliver(shots: slice, found: Likelihoods) -> None:
+        ratios[shots] = found.ratios()
+
+    if method == "auto":
+        detector.score(records, deliver, single)
+    else:
+        detector.refuse_floor(f"use method={method!r}")
+        engine = detector.engine(records, split_step=True)
+        paper.score(engine, detector.front_end, records, method, deliver)
+    return ratios
 
 
 @lru_cache(maxsize=16)

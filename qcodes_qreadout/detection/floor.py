@@ -60,9 +60,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class Floor:
-    """A rule for each pair of outcomes, in order, on samples of `dt` seconds after the front
-    end.
-    """
+    """A rule for each pair of outcomes, on samples of `dt` seconds after the front end."""
 
     name: str  # Of the filter, in words.
     dt: float
@@ -99,10 +97,8 @@ class Floor:
 
         A shot with a NaN or an infinity gets NaN.
         """
-        against, valid = (
-            np.zeros((self.outcomes, self.outcomes, len(values))),
-            np.isfinite(values).all(axis=1),
-        )
+        against = np.zeros((self.outcomes, self.outcomes, len(values)))
+        valid = np.isfinite(values).all(axis=1)
         values = np.nan_to_num(values, posinf=0, neginf=0)
         for (i, j), rule in zip(
             itertools.combinations(range(self.outcomes), 2), self.rules, strict=True
@@ -122,10 +118,8 @@ class Floor:
 
     def check(self, front_end: FrontEnd, records: Records) -> None:
         """Raise unless the records have the samples that the rules read."""
-        (start, stop), needed = (
-            window_span(front_end, records),
-            max(rule.samples for rule in self.rules),
-        )
+        start, stop = window_span(front_end, records)
+        needed = max(rule.samples for rule in self.rules)
         step = self.dt if isinstance(records, TimeTags) else records.dt * front_end.decimate
         if not same_dt(step, self.dt) or samples_before(stop - start, step) < needed:
             raise ValueError(

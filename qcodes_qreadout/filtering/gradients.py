@@ -4,6 +4,7 @@ The backward kernel gives the derivatives by every number in a law's tables. Tho
 and cheap, so their own derivatives come from differences, and the chain rule joins the two.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -25,8 +26,9 @@ from qcodes_qreadout.records.front_end import FrontEnd
 from qcodes_qreadout.signals.laws import Law, Samples, Span
 
 _NEGLIGIBLE = 1e-7  # A node that is less likely for a shot adds nothing to its derivatives.
-_IN_HAND = 1 << 18
-_MOST_NUMBERS = 3e7
+_IN_HAND = 1 << 18  # Derivatives that one task works on at once.
+_LONG = 1 << 14  # Samples in a shot.
+_MOST_NUMBERS = 3e7  # In the tables of all nearby models together.
 
 
 class Model(NamedTuple):
@@ -48,10 +50,8 @@ def _by_node(model: Model, records: Records, labels: Integers) -> Floats:
         if isinstance(records, TimeTags)
         else SampleEngine(model.hypotheses, records.dt, records.values.dtype.kind == "c")
     )
-    logs, shares = (
-        np.empty((sum(len(c.log_start) for c in engine.chains), len(labels))),
-        _log(model.shares).T,
-    )
+    logs = np.empty((sum(len(chain.log_start) for chain in engine.chains), len(labels)))
+    shares = _log(model.shares).T
 
     def deliver(shots: slice, done: Filter) -> None:
         logs[:, shots] = np.concatenate(
@@ -117,14 +117,11 @@ class _Passes:
         """
         chances, tasks = iter(np.exp(by_node - log_sum(by_node, 0))), []
         for index, part in enumerate(self.parts):
-            columns = (
-                len(part.law.wiring.branches) if part.numbers is None else part.numbers.shape[2]
-            )
-            size = (
-                max(8, _IN_HAND // (columns * min(self._span.last, 256)) // 8 * 8)
-                if self._span.last < 1 << 14
-                else 8
-            )
+            branches, samples = len(part.law.wiring.branches), self._span.last
+            columns = branches if part.numbers is None else part.numbers.shape[2]
+            # A task takes whole sets of 8 shots, and only one set if they are very long.
+            sets = _IN_HAND // (8 * columns * min(samples, 256)) if samples < _LONG else 1
+            size = 8 * max(1, sets)
             for node, chance in zip(range(len(part.log_start)), chances, strict=False):
                 likely = np.flatnonzero(chance > _NEGLIGIBLE)
                 tasks += [
@@ -136,10 +133,8 @@ class _Passes:
         def work(task: int) -> None:
             index, node, columns, chosen, chance = tasks[task]
             law, _, start = self.parts[index]
-            past, labels = (
-                np.zeros((law.memory * (1 + self._span.iq), len(chosen))),
-                self._labels[chosen],
-            )
+            past = np.zeros((law.memory * (1 + self._span.iq), len(chosen)))
+            labels = self._labels[chosen]
             steps, shots = law.bind_some(self._whole, chosen, node, past, self._shared)
             slopes = backward.slopes(
                 steps, shots, node, start[node, labels].T, self._span.last, columns
@@ -167,47 +162,43 @@ def differences(
     Their shapes are (shots,) and (models, shots). A change that the backward pass cannot follow,
     as for a signal that has only its density, takes a forward pass of its own.
     """
-    by_node, changes = _by_node(model, records, labels), np.empty((len(nearby), len(labels)))
-    here, left = log_sum(by_node, 0), set(range(len(nearby)))
+    by_node, found = _by_node(model, records, labels), {}
     if not isinstance(records, TimeTags):
-        passes = _Passes(model, records, labels)
-        base = passes.parts
-        size = sum(np.inf if part.numbers is None else part.numbers.size for part in base) * len(
-            nearby
-        )
-        moved = {
-            k: passes.parts_of(other) for k, other in enumerate(nearby) if size <= _MOST_NUMBERS
-        }
-        moved = {
-            k: parts
-            for k, parts in moved.items()
-            if list(map(_shape, parts)) == list(map(_shape, base))
-        }
-        shapes = [_shape(part)[1] for part in base if moved]
-        tables = [np.empty((nodes, len(moved), columns, rows)) for nodes, rows, columns in shapes]
-        starts = [np.empty((*part.log_start.shape, len(moved))) for part in base]
-        for k, parts in enumerate(moved.values()):
-            for table, start, after, before in zip(tables, starts, parts, base, strict=True):
-                table[:, k] = _change(after.numbers, before.numbers).swapaxes(1, 2)
-                start[..., k] = _change(after.log_start, before.log_start)
-
-        def chain_rule(
-            index: int, node: int, shots: Any, slopes: Floats, first: Floats, own: Integers
-        ) -> Floats:
-            by_start = np.einsum("hs,shp->ps", first, starts[index][node, own])
-            return np.asarray(
-                by_start + base[index].law.contract(shots, slopes, tables[index][node])
-            )
-
-        try:
-            if moved:
-                changes[list(moved)] = passes.total(by_node, len(moved), chain_rule)
-                left -= set(moved)
-        except CannotCompileError:
-            pass
-    for k in left:
-        changes[k] = log_likelihoods(nearby[k], records, labels) - here
+        with contextlib.suppress(CannotCompileError):
+            found = _by_chain_rule(_Passes(model, records, labels), nearby, by_node)
+    here, changes = log_sum(by_node, 0), np.empty((len(nearby), len(labels)))
+    for k, other in enumerate(nearby):
+        changes[k] = found[k] if k in found else log_likelihoods(other, records, labels) - here
     return here, changes
+
+
+def _by_chain_rule(passes: _Passes, nearby: Sequence[Model], by_node: Floats) -> dict[int, Floats]:
+    """Return the shots' changes, by index, under those models whose tables are laid out alike."""
+    base = passes.parts
+    size = sum(np.inf if part.numbers is None else part.numbers.size for part in base)
+    if not nearby or size * len(nearby) > _MOST_NUMBERS:
+        return {}
+    layout = [_shape(part) for part in base]
+    others = enumerate(map(passes.parts_of, nearby))
+    moved = {k: parts for k, parts in others if [_shape(part) for part in parts] == layout}
+    if not moved:
+        return {}
+    tables = [
+        np.empty((nodes, len(moved), columns, rows)) for _, (nodes, rows, columns), _ in layout
+    ]
+    starts = [np.empty((*part.log_start.shape, len(moved))) for part in base]
+    for k, parts in enumerate(moved.values()):
+        for table, start, after, before in zip(tables, starts, parts, base, strict=True):
+            table[:, k] = _change(after.numbers, before.numbers).swapaxes(1, 2)
+            start[..., k] = _change(after.log_start, before.log_start)
+
+    def chain_rule(
+        index: int, node: int, shots: Any, slopes: Floats, first: Floats, own: Integers
+    ) -> Floats:
+        by_start = np.einsum("hs,shp->ps", first, starts[index][node, own])
+        return np.asarray(by_start + base[index].law.contract(shots, slopes, tables[index][node]))
+
+    return dict(zip(moved, passes.total(by_node, len(moved), chain_rule), strict=True))
 
 
 def _shape(part: _Part) -> tuple[Any, ...]:

@@ -64,13 +64,9 @@ def _kernel(
         length: Lanes,
         *own: Lanes,
     ) -> None:
-        earlier = Wides(
-            Memory(scratch, "f8", 8)
-        )  # The chance of each state with the samples so far.
-        later, spare = (
-            Wides.local(states),
-            Wides.local(states),
-        )  # That of the rest, given the state.
+        # The chance of each state with the samples so far, and that of the rest given the state.
+        earlier, later = Wides(Memory(scratch, "f8", 8)), Wides.local(states)
+        spare = Wides.local(states)
         source = reader(*shape, "f8", 8, earlier.shifted((length + 1) * states).memory, *own)
         weights = Wides.local(len(branches))
         for shot in loop(0, shots, 8):

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from qcodes_qreadout._util.arrays import Floats
+from qcodes_qreadout.kernels.chances import column_densities
 from qcodes_qreadout.kernels.steps import Block, Reader, Wiring
 from qcodes_qreadout.kernels.tracing import wide
 from qcodes_qreadout.kernels.tracing.analysis import UNIT, derivatives, margin, rounding
@@ -15,6 +15,8 @@ from qcodes_qreadout.kernels.tracing.tiles import Rows
 from qcodes_qreadout.kernels.tracing.wide import Wide, Wides
 
 _STEP_ERROR = 4.0  # That of a step's exponentials, chances and products, in `UNIT`s.
+_IN_CACHE = 1024  # The most samples' parts, or densities, that a block holds for each shot.
+_DIGITS = {"f8": 35, "f4": 18}  # What is e to this power times smaller than a number is negligible.
 
 
 class Formula(Protocol):
@@ -44,43 +46,13 @@ class Formula(Protocol):
         """
 
 
-@functools.lru_cache(maxsize=256)
-def _layout(wiring: Wiring) -> tuple[list[int | None], Floats, Floats]:
-    """Return the density of all branches into each state, or None where they have several; and
-    which state each branch leaves, and stays in, as zeros and ones of shape (branches, states)."""
-    found = [{b.density for b in wiring.branches if b.target == j} for j in range(wiring.states)]
-    leaves, enters = np.eye(wiring.states)[np.array(wiring.branches).T[:2]]
-    return [own.pop() if len(own) == 1 else None for own in found], leaves, leaves * enters
-
-
-def steady_states(wiring: Wiring, log_chances: Floats) -> tuple[bool, ...]:
-    """Return which states always have a fair chance to last through a step."""
-    least = (np.exp(log_chances) @ _layout(wiring)[2]).min(axis=(0, 1))
-    return tuple(bool(chance > 0.01) for chance in least)
-
-
-def plain_chances(wiring: Wiring, steady: tuple[bool, ...], log_chances: Floats) -> Floats:
-    """Return chances over those of staying, which turns many factors of a step into ones.
-
-    A steady state's *unit* is its chance to stay, if it is the first state or all branches into it
-    have one density. Others take the first's, or 1. The last axis holds the log of the first unit;
-    that of the largest sum of a state's chances over it; each unit over it; and each branch's
-    chance over its target's unit.
-    """
-    densities, leaves, stays = _layout(wiring)
-    chances = np.exp(log_chances) * (log_chances > wide.FLOOR["f8"] * wide.LN2)
-    units = chances @ stays
-    first = units[..., :1] if steady[0] else np.ones_like(units[..., :1])
-    units = np.where(np.array([d is not None for d in densities]) & steady, units, first)
-    growth = (chances @ leaves).max(axis=-1, keepdims=True, initial=1) / first
-    targets = [branch.target for branch in wiring.branches]
-    parts = np.log(first), np.log(growth), units / first, chances / units[..., targets]
-    return np.concatenate(parts, axis=-1)
-
-
 class FormulaReader(Reader):
-    """Reads a table whose rows are a formula's columns, the chances as wide numbers, and then what
-    `plain_chances` gives."""
+    """Reads samples, and a table with a row for each time.
+
+    A row holds the formula's `columns`, the chances as wide numbers, and their `plain_chances`.
+    `constant` says that those columns are the same in every row. The samples have the type
+    `source`, and are worked on as `kind`. `arguments` are those of `ComputedSteps.arguments`.
+    """
 
     def __init__(
         self, wiring: Wiring, steady: tuple[bool, ...], formula: Formula, columns: int,
@@ -94,7 +66,7 @@ class FormulaReader(Reader):
         self._scale, *self._offset = (unit.astype(kind) for unit in units)
         self._constants = self._read(Memory(self._table, kind)) if constant else None
         densities = 1 + max(branch.density for branch in wiring.branches)
-        self.longest = max(1, min(128, 1024 // max(formula.parts, densities)))
+        self.longest = max(1, min(128, _IN_CACHE // max(formula.parts, densities)))
         self._past = formula.memory * formula.parts
         self._history = room or Memory.local(self._past + self.longest * formula.parts, kind, lanes)
         self._samples = self._history.shifted(self._past)
@@ -137,8 +109,12 @@ class FormulaReader(Reader):
 
     def begin(self, count: Lanes) -> None:
         kind, lanes = self._kind, self._lanes
-        self._totals, self._stays = Memory.local(4, kind, lanes), Memory.local(1, kind, 2)
-        self._totals[0] = self._totals[1] = self._totals[2] = self._totals[3] = self._stays[0] = 0.0
+        self._shared_sum, self._rises, self._falls, self._margin = (
+            Memory.local(1, kind, lanes) for _ in range(4)
+        )
+        self._stays = Memory.local(1, kind, 2)  # Sums of the first two of `plain_chances`.
+        for total in (self._shared_sum, self._rises, self._falls, self._margin, self._stays):
+            total[0] = 0.0
         self._count, self._usual = count, 0.0
         if kind == "f4":  # A sum of deviations from one step's keeps more digits.
             self._densities(0)
@@ -150,12 +126,12 @@ class FormulaReader(Reader):
             self._weights = Memory.local(self.longest * len(varying) + 3, kind, lanes)
             for n, log in enumerate(varying):
                 self._weights[k * len(varying) + n] = log
-            self._totals[0] += self._shared - self._usual
+            self._shared_sum[0] += self._shared - self._usual
             # Against a plain zero, the compiler takes two instructions for a maximum.
-            self._totals[1] += functools.reduce(np.maximum, varying, 1e-30)
-            self._totals[2] += functools.reduce(np.minimum, varying, -1e-30)
+            self._rises[0] += functools.reduce(np.maximum, varying, 1e-30)
+            self._falls[0] += functools.reduce(np.minimum, varying, -1e-30)
             if kind == "f4" and (least := margin(self._logs, self._sample_errors())) is not None:
-                self._totals[3] = np.minimum(least, self._totals[3])
+                self._margin[0] = np.minimum(least, self._margin[0])
         fours = self._weights.shifted(0, kind, 4 * lanes)
         for n in loop(0, (count * len(varying) + 3) >> 2):
             fours[n] = np.exp(fours[n])
@@ -164,11 +140,8 @@ class FormulaReader(Reader):
         states, branches = self._wiring
         self._rows.expect(self._first + k, self._formula.parts)
         logs = self._densities(k).shifted(2 * len(branches))
-        units, chances, columns = (
-            logs.shifted(2),
-            logs.shifted(2 + states),
-            _layout(self._wiring)[0],
-        )
+        units, chances = logs.shifted(2), logs.shifted(2 + states)
+        columns = column_densities(self._wiring)
         self._stays[0] += logs.shifted(0, self._kind, 2)[0]
         self._log_unit = logs[0]
         count = sum(isinstance(log, Value) for log in self._logs)
@@ -194,11 +167,12 @@ class FormulaReader(Reader):
     def finish(self) -> Block:
         # An error that exp's floor or an underflow lets in has grown by e**cost at most.
         stayed, growth = (lane_of(self._stays[0], lane) for lane in range(2))
-        floor, cost = wide.FLOOR[self._kind] * wide.LN2, self._totals[1] + growth
-        least = np.exp(floor + cost + (35 if self._kind == "f8" else 18))
-        least = np.where((cost < -0.8 * floor) & (self._totals[3] >= 0), least, np.inf)
-        range_ = cost - self._totals[2]
-        shared = (self._totals[0] + stayed).astype("f8")
+        floor, cost = wide.FLOOR[self._kind] * wide.LN2, self._rises[0] + growth
+        least = np.exp(floor + cost + _DIGITS[self._kind])
+        # Past that cost, an exponential may have overflowed.
+        least = np.where((cost < -0.8 * floor) & (self._margin[0] >= 0), least, np.inf)
+        range_ = cost - self._falls[0]
+        shared = (self._shared_sum[0] + stayed).astype("f8")
         if self._kind == "f8":
             return Block(shared, least, range_)
         usual = spread(self._usual, "f4", self._lanes).astype("f8") * self._count.astype("f8")
@@ -227,17 +201,14 @@ class FormulaReader(Reader):
             for log in self._logs:
                 worst[0] = np.maximum(worst[0], rounding(log, known))
             worst[1] = np.maximum(worst[1], rounding(self._shared, known))
-        steps, total = count.astype("f4"), abs(self._totals[0])
+        steps, total = count.astype("f4"), abs(self._shared_sum[0])
         wild = 32 * np.maximum(total - 4 * steps, 0.0)  # A spike between those steps shows here.
         error = (worst[0] + _STEP_ERROR) * steps + wild
         return error * UNIT, (worst[1] * steps + 8 * total + 32 * abs(stayed)) * UNIT
 
     def wide(self, k: Lanes, sums: Sequence[Sequence[int]], out: Wides) -> Lanes:
         branches = self._wiring.branches
-        chances, weights = (
-            Wides(self._densities(k)),
-            Wides.local(len(branches)),
-        )
+        chances, weights = Wides(self._densities(k)), Wides.local(len(branches))
         self._rows.expect(self._first + k, self._formula.parts)
         # Taken out first, so that a wild sample cannot swamp the chances.
         top = np.maximum(functools.reduce(np.maximum, self._logs), spread(wide.ZERO, "f8", 8))

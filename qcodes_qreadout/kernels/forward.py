@@ -9,7 +9,7 @@ one wide step at a time. In double precision all are exact.
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,25 +17,14 @@ from qcodes_qreadout._util.arrays import Floats
 from qcodes_qreadout.kernels.recursion import Plan, Recursion
 from qcodes_qreadout.kernels.state import State
 from qcodes_qreadout.kernels.steps import Reader, Steps, Wiring
-from qcodes_qreadout.kernels.tracing import wide
+from qcodes_qreadout.kernels.stop_rule import Rule as Rule
 from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, any_lane, loop, when
 from qcodes_qreadout.kernels.tracing.machine import Kernel
 
 Ladder = tuple[tuple[Plan, int], ...]  # Kernels, each with the steps in one of its blocks.
 
-
-class Rule(NamedTuple):
-    """Stops a shot, which keeps its vectors from then on, once one outcome is likely enough."""
-
-    outcomes: tuple[int, ...]  # Of each vector.
-    numbers: Floats  # The odds that are needed, and then each vector's prior as a wide number.
-
-    @classmethod
-    def of(cls, outcomes: tuple[int, ...], log_priors: Floats, error: float) -> "Rule | None":
-        """Return the rule for a posterior of 1 - `error`, if the kernels can apply it."""
-        if len(outcomes) > 32 or error < 1e-25:
-            return None
-        return cls(outcomes, np.append((1 - error) / error, wide.from_logs(log_priors)))
+_LONG_BLOCK = 128  # Longer ones would gain little, and more often leave the range of numbers.
+_MOST_PRODUCTS, _MOST_VECTOR_PRODUCTS = 2000, 600  # In one step. More take too long to compile.
 
 
 def advance(
@@ -66,19 +55,19 @@ def _ladder(wiring: Wiring, vectors: int, suits_vectors: bool, plan: Plan) -> La
     filled = np.zeros((wiring.states,) * 2, int)
     filled[*zip(*wiring.entries(), strict=True)] = 1
     products, direct = filled @ filled, vectors * filled.sum()
-    closed = filled.diagonal().all() and ((products > 0) == filled).all()
-    work = {"careful": 5 * direct}
-    if closed and products.sum() <= 2000 and not plan.report:
+    keeps_its_zeros = filled.diagonal().all() and ((products > 0) == filled).all()
+    work = {"careful": 5 * direct}  # In plain multiplications for one step, as timed.
+    if keeps_its_zeros and products.sum() <= _MOST_PRODUCTS and not plan.report:
         work["matrix"] = products.sum() - 1
-    if suits_vectors and direct <= 600 and not plan.outcomes:
+    if suits_vectors and direct <= _MOST_VECTOR_PRODUCTS and not plan.outcomes:
         work["vectors"] = 1.5 * direct
     quick = plan._replace(method=min(work, key=work.__getitem__))
     double = quick._replace(kind="f8", alone=False)
-    careful = (double._replace(method="careful"), 64)
+    careful = (double._replace(method="careful"), _LONG_BLOCK)
     if quick.method == "careful":
         return (careful,)
-    singles = ((quick, 128), (quick, 32)) if plan.kind == "f4" else ()
-    return (*singles, (double, 128), (double, 16), careful)
+    singles = ((quick, _LONG_BLOCK), (quick, 32)) if plan.kind == "f4" else ()
+    return (*singles, (double, _LONG_BLOCK), (double, 16), careful)
 
 
 def _climb(
@@ -87,11 +76,12 @@ def _climb(
 ) -> None:  # fmt: skip
     """Run the first kernel, and hand the shots that it gives up on to the others.
 
+    The shots are at index `place` of the state's nodes, and are filtered for the model's `node`.
     `extra` is a rule's numbers, or the room for reports, shape (steps, rows, shots and spare).
     """
     if not _run(state, place, steps, shots, node, *ladder[0], extra):
         return
-    left = np.flatnonzero(state.rows[place, state.vectors + 1, : state.shots])
+    left = np.flatnonzero(state.gave_up[place])
     if len(left) == state.shots:
         _climb(state, place, steps, shots, node, ladder[1:], extra)
     elif len(left):
@@ -125,6 +115,8 @@ def _kernel(
     plan: Plan, vectors: int, past: int, wiring: Wiring, signature: str,
     reader: Callable[..., Reader], shape: tuple[Hashable, ...],
 ) -> Kernel:  # fmt: skip
+    """Return the kernel. `count` is the number of steps to report on, if there are reports."""
+
     def write(
         address: Lanes, stride: Lanes, shots: Lanes, block: Lanes, extra: Lanes, count: Lanes,
         *own: Lanes,
@@ -154,7 +146,7 @@ def _kernel(
                     for n, number in enumerate(source.carry(size)):
                         recursion.past[n] = number
             recursion.suspend(saved)
-            gave_up[0] = np.where(any_lane(recursion.failed[0] > 0), 1, gave_up[0])
+            gave_up[0] = np.where(any_lane(recursion.gave_up[0] > 0), 1, gave_up[0])
         return gave_up[0]
 
     return Kernel(write, "qqqqqq" + signature)

@@ -1,16 +1,20 @@
 """The forward recursion of the shots in the lanes, as it is traced into a kernel."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Mask
+from qcodes_qreadout.kernels.state import ERROR, GAVE_UP, STOPPED, WIDES
 from qcodes_qreadout.kernels.steps import Block, Reader, Wiring
+from qcodes_qreadout.kernels.stop_rule import is_sure, outcome_weights
 from qcodes_qreadout.kernels.tracing import wide
 from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, any_lane, each, loop, when
 from qcodes_qreadout.kernels.tracing.wide import Wide, Wides
+
+_SAFE_RANGE = 100  # Paths whose densities differ by less than e to this power cannot underflow.
 
 
 class Plan(NamedTuple):
@@ -45,12 +49,12 @@ class Recursion:
     ) -> None:
         self._plan, self._source, self._rule = plan, source, rule
         self._states, self._vectors, self._entries = wiring.states, vectors, wiring.entries()
-        self._rows = vectors + 4 + 2 * vectors * wiring.states + past
+        self._rows = vectors + WIDES + 2 * vectors * wiring.states + past
         self._own = Memory.local(self._rows, "f8", plan.lanes)
-        self.failed, self._error, self._stopped = (
-            self._own.shifted(vectors + n) for n in (1, 2, 3)
-        )
-        self._numbers = Wides(self._own.shifted(vectors + 4))
+        self.gave_up = self._own.shifted(vectors + GAVE_UP)
+        self._error = self._own.shifted(vectors + ERROR)
+        self._stopped = self._own.shifted(vectors + STOPPED)
+        self._numbers = Wides(self._own.shifted(vectors + WIDES))
         self.past = self._own.shifted(self._rows - past)
         self._matrix = Wides.local(len(self._entries), plan.lanes)
         self._spare = Wides.local(wiring.states, plan.lanes)
@@ -59,11 +63,11 @@ class Recursion:
         """Read the state, and return the latest samples."""
         for row in each(self._rows, 64):
             self._own[row] = saved[row]
-        self.failed[0] = 0.0
+        self.gave_up[0] = 0.0
         return self.past
 
     def suspend(self, saved: Memory) -> None:
-        """Write the state of the shots that have not failed, with their largest entry near 1."""
+        """Write the state of the shots that were not given up, with their largest entry near 1."""
         size, top = self._vectors * self._states, Memory.local(1, "f8", self._plan.lanes)
         top[0] = wide.ZERO
         for n in each(size):
@@ -74,8 +78,8 @@ class Recursion:
         self._own[0] = self._own[0] + shift * wide.LN2
         self.report(self._own, False)
         for row in each(self._rows, 64):
-            saved[row] = np.where(self.failed[0] > 0, saved[row], self._own[row])
-        saved[self._vectors + 1] = self.failed[0]
+            saved[row] = np.where(self.gave_up[0] > 0, saved[row], self._own[row])
+        saved[self._vectors + GAVE_UP] = self.gave_up[0]
 
     def report(self, out: Memory, chances: bool) -> None:
         """Write the shared log and each vector's, and perhaps each vector over its sum."""
@@ -90,18 +94,22 @@ class Recursion:
                 out[1 + self._vectors + vector * self._states + state] = number.over(total)
 
     def going(self) -> Lanes:
-        """Return where the shots have neither failed nor stopped."""
-        return self.failed[0] + (self._stopped[0] if self._plan.outcomes else 0) <= 0
+        """Return where the shots have neither been given up nor stopped."""
+        return self.gave_up[0] + (self._stopped[0] if self._plan.outcomes else 0) <= 0
 
     def take_step(self, first: Lanes, k: Lanes) -> None:
         """Take one of the steps that were loaded from `first` on."""
         going = self.going()
         self._apply(self._source.wide(k, list(self._entries.values()), self._matrix), going)
         if self._plan.outcomes:
-            self._stop(going & self._sure([sum(own) for own in self._weights()]), first + k)
+            sure = is_sure(self._rule, [sum(own) for own in self._weights()])
+            self._stop(going & sure, first + k)
 
     def take_matrix(self, first: Lanes, size: Lanes) -> None:
-        """Take all of the loaded steps at once, by way of their product."""
+        """Take all of the loaded steps at once, by way of their product.
+
+        Under a rule, a shot keeps the product as it was at the step at which it stopped.
+        """
         plan, states, going = self._plan, range(self._states), self.going()
         places = {pair: n for n, pair in enumerate(self._entries)}
         product, kept = (Memory.local(len(places), plan.kind, plan.lanes) for _ in range(2))
@@ -112,7 +120,7 @@ class Recursion:
             if plan.outcomes:
                 rows = [sum(product[n] for (m, _), n in places.items() if m == i) for i in states]
                 odds = [sum(a * b for a, b in zip(own, rows, strict=True)) for own in weights]
-                stops = self._sure(odds) & (self._stopped[0] <= 0)
+                stops = is_sure(self._rule, odds) & (self._stopped[0] <= 0)
                 with when(any_lane(stops)):
                     self._stop(stops, first + k)
                     for n in places.values():
@@ -143,7 +151,7 @@ class Recursion:
             mantissa, exponent = self._numbers[n]
             number = mantissa * wide.power_of_two(exponent - tops[v, j], floor)
             plain[n] = np.where(exponent < wide.ZERO / 2, 0.0, number).astype(plan.kind)
-        drops = {
+        drops = {  # What brings a term from the exponent of its source to that of its target.
             (v, i, j): wide.power_of_two(tops[v, i] - tops[v, j], floor).astype(plan.kind)
             for v in vectors
             for i, j in self._entries
@@ -169,7 +177,7 @@ class Recursion:
         late = plan.kind == "f8" and reach.sum() > len(self._entries)
         for pair, n in places.items():
             fit = (plain[n] > block.least) & (plain[n] < np.inf) | (tops[pair] < wide.ZERO / 2)
-            fits.append(fit | (plain[n] <= 0) & (block.range < 100) if late else fit)
+            fits.append(fit | (plain[n] <= 0) & (block.range < _SAFE_RANGE) if late else fit)
             self._numbers[n] = Wide(plain[n].astype("f8"), tops[pair]).normalised()
         self._judge(block, [*fits, block.least < np.inf], self.going())
         self._own[0] += block.shared
@@ -201,7 +209,7 @@ class Recursion:
     def _judge(self, block: Block, fits: list[Lanes], going: Lanes) -> None:
         """Give up on the shots for which the block went wrong, and keep count of rounding."""
         good = reduce(np.bitwise_and, fits, np.abs(block.shared) < np.inf)
-        self.failed[0] = np.where(good, self.failed[0], np.where(going, 1.0, self.failed[0]))
+        self.gave_up[0] = np.where(good, self.gave_up[0], np.where(going, 1.0, self.gave_up[0]))
         if self._plan.kind == "f4":
             error = block.error if self._plan.alone else 2 * (block.error + block.shared_error)
             self._error[0] += error.astype("f8")
@@ -224,27 +232,7 @@ class Recursion:
         self._own[0] = chosen(self._own[0] + shared, self._own[0])
 
     def _weights(self) -> list[list[Lanes]]:
-        """Return each outcome's chance together with each state, up to a common factor."""
-        priors, states = Wides(self._rule.shifted(1)), range(self._states)
-        joint = {
-            (outcome, state, vector): self._numbers[vector * self._states + state].times(
-                priors[vector]
-            )
-            for vector, outcome in enumerate(self._plan.outcomes)
-            for state in states
-        }
-        top = reduce(np.maximum, (number.exponent for number in joint.values()))
-        weights: list[list[Lanes]] = [[0.0 for _ in states] for _ in set(self._plan.outcomes)]
-        for (outcome, state, _), (mantissa, exponent) in joint.items():
-            weights[outcome][state] += mantissa * wide.power_of_two(exponent - top, -1023.0)
-        return weights
-
-    def _sure(self, weights: Sequence[Lanes]) -> Lanes:
-        """Return where one of the outcomes' weights has the rule's odds against the others."""
-        top, others = weights[0], 0.0
-        for weight in weights[1:]:
-            top, others = np.maximum(top, weight), others + np.minimum(top, weight)
-        return others * self._rule[0] <= top
+        return outcome_weights(self._rule, self._plan.outcomes, self._numbers, self._states)
 
     def _stop(self, stops: Lanes, step: Lanes) -> None:
         self._stopped[0] = np.where(stops, (step + 1).astype("f8"), self._stopped[0])

@@ -14,24 +14,30 @@ MOST_NUMBERS = 1024
 """The most vectors times states that a kernel has room for."""
 
 
+GAVE_UP, ERROR, STOPPED, WIDES = 1, 2, 3, 4
+"""Add the number of vectors to these, and they are rows of a `State`."""
+
+
 class State:
     """Where some shots are in the recursion. `rows` has a column for each, and some to spare.
 
-    Its rows hold the log of a factor that all vectors share; the log of each vector's sum; whether
-    the last kernel gave up; `error`; `stopped`; the vectors' wide numbers; and the latest samples.
+    For each node, its rows hold the log of a factor that all vectors share; the log of each
+    vector's sum; `gave_up`; `error`; `stopped`; the vectors' wide numbers; and the latest samples.
     """
 
     def __init__(self, rows: Floats, shots: int, vectors: int, states: int) -> None:
         self.rows = np.empty((*rows.shape[:2], -(-shots // LANES) * LANES))
         self.rows[..., :shots], self.rows[..., shots:] = rows, rows[..., :1] if shots else 0
         self.shots, self.vectors, self.states = shots, vectors, states
-        self._wides = slice(vectors + 4, vectors + 4 + 2 * vectors * states)
+        self._wides = slice(vectors + WIDES, vectors + WIDES + 2 * vectors * states)
         self.address = self.rows.ctypes.data
         self.report = self.rows[:, : vectors + 1, :shots]
         """The shared log and each vector's, shape (nodes, 1 + vectors, shots)."""
-        self.error = self.rows[:, vectors + 2, :shots]
+        self.gave_up = self.rows[:, vectors + GAVE_UP, :shots]
+        """Whether the last kernel gave up, and left the shot as it was, shape (nodes, shots)."""
+        self.error = self.rows[:, vectors + ERROR, :shots]
         """How far single precision may have moved a log, shape (nodes, shots)."""
-        self.stopped = self.rows[:, vectors + 3, :shots]
+        self.stopped = self.rows[:, vectors + STOPPED, :shots]
         """How many steps a shot took in the call in which a `Rule` stopped it, or else zero."""
         self.past = self.rows[:, self._wides.stop :, :shots]
         """The latest samples, shape (nodes, numbers, shots)."""

@@ -30,9 +30,7 @@ def check_states_correspond(detector: Detector) -> None:
 
 
 def to_the_end(engine: Engine, chain: Chain, duration: float) -> Floats:
-    """Return each final state's chance given the filter's last hidden one, shape (hidden,
-    states).
-    """
+    """Return each final state's chance given the filter's last hidden one: (hidden, states)."""
     if isinstance(engine, SampleEngine) and engine.law(chain, 0, 1).centred:
         dt = engine.span.dt
         half = chain.jumps.log_transitions(np.array([duration - dt, duration]), dt / 2)[0]
