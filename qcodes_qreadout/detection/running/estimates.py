@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.arrays import Floats
 from qcodes_qreadout._util.curve import averages
-from qcodes_qreadout._util.threads import run_all
+from qcodes_qreadout._util.threads import run_all, thread_count
 from qcodes_qreadout._util.warnings import warn_of_invalid
 from qcodes_qreadout.detection.detector import Detector
 from qcodes_qreadout.filtering import batches
@@ -107,6 +107,8 @@ def estimate(
 
     in_hand = 1 if isinstance(records, TimeTags) else min(steps, _STEPS)
     width = reported(engine, chances=True) + detector.front_end.decimate
+    if thread_count() == 1:  # With all the room to itself, its reports would leave the cache.
+        width *= 2
     run_all(work, batches.groups(len(records), in_hand * width + engine.width))
     if steps:
         warn_of_invalid(~np.isnan(llr[:, 0, -1]))
