@@ -97,6 +97,10 @@ def models(plain):
             own = dataclasses.replace(some, values=np.resize(some.values, records.values.shape))
             against = "`plain`" if nodes == 1 else f"{nodes} × `plain`"
             row(f"Model {name}{kind}", decide(bank, own), against, decide(base, records), nodes)
+    for name, signals in workloads.resonators().items():
+        base, bank = (qr.qubit(signal, t1=5e-6, excitation_rate=1e4) for signal in signals)
+        own = draw(base, np.complex64 if name == "IQ" else np.float32)
+        row(f"Model ring_over, {name}", decide(bank, own), "`plain`, ringing up", decide(base, own))
     for name, bank in (
         ("blip", qr.elzerman(QUBIT["0"].signal, tunnel_out=1e6, tunnel_in=3e5, t1=1e-4)),
         ("leakage", qr.Bank(qr.qubit(qr.Gaussian([0, 1, 2], 5e-8), 5e-6, 1e4).hypotheses[:2])),

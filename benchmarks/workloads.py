@@ -46,7 +46,6 @@ def signals():
         return qr.Gaussian([0, 1], 5e-8, qr.NoiseModel(DT, **noise))
 
     grid, end = np.linspace(-1, 1, 9).tolist(), SAMPLES * DT
-    ringing = v.Ringing(((1, 0, 2e7),), stages=12, stride=2, samples=SAMPLES)
     gains = v.Variations((1.0,), tuple((1, 1 + 0.2 * z, 0) for z in grid))
     pickup = v.Variations((qr.Curve([0, end], [-1, 1]),), tuple((1, 1, 0.2 * z) for z in grid))
     readings = np.linspace(-8, 9, 33)
@@ -58,12 +57,26 @@ def signals():
         "mid_sample_jump": (voltage(slices=8), 1),
         "outliers, spikes": (voltage(outliers=v.Outliers(1e-3, 50)), 1),
         "outliers, clipping": (voltage(rails=v.Rails(-4, 5, 0.002)), 1),
-        "ring_over": (voltage(ringing=ringing), 1),
         "learnt": (Table(DT, False, readings.tolist(), shares.tolist()), 1),
         "shot_gain": (voltage(variations=gains), len(grid)),
         "pickup": (voltage(variations=pickup), len(grid)),
         "fluctuator": (voltage(fluctuator=v.Fluctuator(0.3, 1e5)), 1),
     }
+
+
+def resonators():
+    """Return signals whose levels ring up, without and with `ring_over`, for each kind of sample.
+
+    Calibration chooses that model only for such levels, and never with more stages than these.
+    """
+    from qcodes_qreadout.signals.voltage import signal as v
+
+    times, found = np.linspace(0, 30 * DT, 31), {}
+    for name, pole in (("real", 2e7), ("IQ", 2e7 + 2e7j)):
+        levels = [qr.Curve(times, sign * (1 - np.exp(-pole * times))) for sign in (-0.5, 0.5)]
+        ringing = v.Ringing(((1, 0, pole),), stages=12, stride=2, samples=SAMPLES)
+        found[name] = qr.Gaussian(levels, 5e-8), v.Voltage(levels, 5e-8, None, DT, ringing=ringing)
+    return found
 
 
 def lights():
