@@ -17,8 +17,9 @@ from qcodes_qreadout.kernels.state import State
 from qcodes_qreadout.kernels.steps import Wiring, at_pairs
 from qcodes_qreadout.model.hypothesis import Hypothesis
 from qcodes_qreadout.model.jumps import Jumps
+from qcodes_qreadout.signals.arrivals import log_dead_credit
 from qcodes_qreadout.signals.base import Signal
-from qcodes_qreadout.signals.laws import Hidden, log_dead_credit
+from qcodes_qreadout.signals.laws import Hidden
 
 _RESOLUTION = 43  # A tick is at most 2**-43 of the shortest mean time between events.
 _CHANGE = 0.005  # The most that a Curve's logarithm changes within one constant piece,

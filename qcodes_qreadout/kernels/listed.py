@@ -1,6 +1,16 @@
-"""Steps whose matrices are listed in a table, by symbol: counts, and the digits of time tags."""
+"""Steps whose matrices are listed in a table, by symbol: counts, and the digits of time tags.
+
+A symbol is the index of a row in the table. Eight shots read eight different rows, so a row is cut
+into *tiles* of eight numbers, and the kernel transposes eight tiles into a vector for each number.
+A row holds its matrix twice, each time filled up to whole tiles:
+
+- For blocks of plain numbers: the log of its largest entry, its *spread* (the log of the largest
+  over the smallest that is not zero), and each entry over the largest.
+- In wide numbers: each entry's mantissa and exponent.
+"""
 
 import functools
+import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -13,6 +23,9 @@ from qcodes_qreadout.kernels.tracing import wide
 from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, each, loop
 from qcodes_qreadout.kernels.tracing.tiles import columns
 from qcodes_qreadout.kernels.tracing.wide import Wides
+
+_TILE = 8  # Doubles in a tile.
+_LANES = 8  # Shots side by side. These kernels run in double precision only.
 
 
 class Spelt(NamedTuple):
@@ -30,7 +43,10 @@ class Spelt(NamedTuple):
 
 
 class ListedSteps(Steps):
-    """The log of each branch's weight, shape (nodes, symbols, branches). No two are parallel."""
+    """A table of the log of each branch's weight, shape (nodes, symbols, branches).
+
+    No two branches may join the same pair of states, so each is one entry of the matrix.
+    """
 
     signature = "qqqqq"
 
@@ -51,18 +67,15 @@ class ListedSteps(Steps):
         return vars(self).setdefault("rows", self._tiled()) if rows is None else rows
 
     def _tiled(self) -> Floats:
-        """Each symbol's factor, cost and plain entries, and then its wide entries, in tiles."""
-        top = self.logs.max(axis=2, keepdims=True)
-        top[np.isinf(top)] = 0
-        below = self.logs - top
-        cost = -np.where(np.isinf(below), 0, below).min(axis=2, keepdims=True)
-        halves = (
-            np.concatenate([top, cost, np.exp(below)], 2),
-            wide.from_logs(self.logs).reshape(*top.shape[:2], -1),
-        )
-        return np.concatenate(
-            [np.pad(h, ((0, 0), (0, 0), (0, -h.shape[2] % 8))) for h in halves], 2
-        ).copy()
+        """Return the rows as the module describes them, shape (nodes, symbols, numbers)."""
+        largest = self.logs.max(axis=2, keepdims=True)
+        largest[np.isinf(largest)] = 0
+        relative = self.logs - largest
+        spread = -np.where(np.isinf(relative), 0, relative).min(axis=2, keepdims=True)
+        plain = np.concatenate([largest, spread, np.exp(relative)], axis=2)
+        wides = wide.from_logs(self.logs).reshape(*largest.shape[:2], -1)
+        halves = [np.pad(h, ((0, 0), (0, 0), (0, -h.shape[2] % _TILE))) for h in (plain, wides)]
+        return np.ascontiguousarray(np.concatenate(halves, axis=2))
 
     def reader(self, shots: Spelt) -> tuple[type[Reader], tuple[Hashable, ...]]:
         return _Reader, (self.wiring,)
@@ -75,71 +88,77 @@ class ListedSteps(Steps):
         return Spelt(shots.symbols, shots.starts[chosen], shots.stops[chosen])
 
     def log_branches(self, shots: Spelt, node: int, past: Floats) -> Floats:
-        places = shots.starts[:, np.newaxis] + np.arange(
-            (shots.stops - shots.starts).max(initial=0)
-        )
-        symbols = np.where(
-            places < shots.stops[:, np.newaxis], shots.symbols.take(places, mode="clip"), -1
-        )
+        longest = (shots.stops - shots.starts).max(initial=0)
+        places = shots.starts[:, np.newaxis] + np.arange(longest)
+        present = places < shots.stops[:, np.newaxis]
+        symbols = np.where(present, shots.symbols.take(places, mode="clip"), -1)
         return np.asarray(self.logs[node, symbols])
 
 
 class _Reader(Reader):
+    """`load` notes the address of each shot's row at each step. The steps then read those rows."""
+
     def __init__(
         self, wiring: Wiring, kind: str, lanes: int, room: Memory | None, *arguments: Lanes
     ) -> None:
         self._states, self._branches = wiring.states, len(wiring.branches)
-        self._plain_tiles, self._wide_tiles = -(-(self._branches + 2) // 8), -(-self._branches // 4)
-        self._symbols, starts, stops, self._table, idle = arguments
-        self._ends = Memory(starts, "i8"), Memory(stops, "i8")
-        self._bytes = 64 * (self._plain_tiles + self._wide_tiles)
-        self._idle = self._table + idle * self._bytes
-        self._rows = room.shifted(0, "i8") if room else Memory.local(8 * self.longest, "i8")
+        self._plain_tiles = math.ceil((2 + self._branches) / _TILE)
+        self._wide_tiles = math.ceil(2 * self._branches / _TILE)
+        self._row_bytes = 8 * _TILE * (self._plain_tiles + self._wide_tiles)
+        self._symbols, starts, stops, self._table, self._idle_symbol = arguments
+        self._starts, self._stops = Memory(starts, "i8"), Memory(stops, "i8")
+        self._rows = room.shifted(0, "i8") if room else Memory.local(_LANES * self.longest, "i8")
 
     def start(self, shots: Lanes, shot: Lanes, past: Memory | None) -> Lanes:
-        self._shots = [np.minimum(shot + lane, shots - 1) for lane in range(8)]
-        starts, stops = self._ends
-        return functools.reduce(np.maximum, (stops[own] - starts[own] for own in self._shots))
+        self._shots = [np.minimum(shot + lane, shots - 1) for lane in range(_LANES)]
+        lengths = (self._stops[own] - self._starts[own] for own in self._shots)
+        return functools.reduce(np.maximum, lengths)
+
+    def _address(self, symbol: Lanes) -> Lanes:
+        return self._table + symbol * self._row_bytes
 
     def load(self, first: Lanes, count: Lanes) -> None:
+        idle = self._address(self._idle_symbol)
         for lane, own in enumerate(self._shots):
-            start = self._ends[0][own] + first
-            present = np.maximum(np.minimum(self._ends[1][own] - start, count), 0)
+            start = self._starts[own] + first
+            present = np.maximum(np.minimum(self._stops[own] - start, count), 0)
             symbols = Memory(self._symbols, "i4").shifted(start)
             for k in loop(0, present):
-                self._rows[8 * k + lane] = self._table + symbols[k].astype("i8") * self._bytes
+                self._rows[_LANES * k + lane] = self._address(symbols[k].astype("i8"))
             for k in loop(present, count):
-                self._rows[8 * k + lane] = self._idle
+                self._rows[_LANES * k + lane] = idle
 
     def carry(self, count: Lanes) -> list[Lanes]:
         return []
 
     def _tile(self, k: Lanes, tile: Lanes) -> list[Lanes]:
-        rows = [Memory(self._rows[8 * k + lane], "f8") for lane in range(8)]
-        return [n for at in range(0, 8, 2) for n in columns(rows, 8 * tile + at, "f8")]
+        """Return the numbers of one tile at step `k`, with a shot in each lane."""
+        rows = [Memory(self._rows[_LANES * k + lane], "f8") for lane in range(_LANES)]
+        return [n for at in range(0, _TILE, 2) for n in columns(rows, _TILE * tile + at, "f8")]
 
     def begin(self, count: Lanes) -> None:
-        self._totals = Memory.local(2, "f8", 8)
-        self._totals[0] = self._totals[1] = 0.0
+        self._log_factor, self._spread = (Memory.local(1, "f8", _LANES) for _ in range(2))
+        self._log_factor[0] = self._spread[0] = 0.0
 
     def plain(self, k: Lanes) -> tuple[list[Lanes], list[Lanes]]:
-        factor, cost, *entries = (
+        largest, spread, *entries = (
             n for tile in range(self._plain_tiles) for n in self._tile(k, tile)
         )
-        self._totals[0] += factor
-        self._totals[1] += cost
+        self._log_factor[0] += largest
+        self._spread[0] += spread
         return entries[: self._branches], [1.0] * self._states
 
     def finish(self) -> Block:
-        fits = self._totals[1] < -wide.FLOOR["f8"] * wide.LN2
-        return Block(self._totals[0], np.where(fits, -1.0, np.inf))
+        # No path through the block weighs less than e**-spread. If that fits, nothing was lost.
+        fits = self._spread[0] < -wide.FLOOR["f8"] * wide.LN2
+        return Block(self._log_factor[0], least=np.where(fits, -1.0, np.inf))
 
     def wide(self, k: Lanes, sums: Sequence[Sequence[int]], out: Wides) -> Lanes:
         for tile in each(self._wide_tiles, 4):
             for n, numbers in enumerate(self._tile(k, self._plain_tiles + tile)):
-                out.memory[8 * tile + n] = numbers
+                out.memory[_TILE * tile + n] = numbers
         return 0.0
 
     def slopes(self, chances: Sequence[Lanes]) -> list[Lanes]:
-        """Return those by the log of each branch's weight."""
+        """Return the derivatives by the log of each branch's weight."""
         return list(chances)

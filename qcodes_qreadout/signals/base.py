@@ -13,7 +13,8 @@ from qcodes_qreadout._util.curve import Curve, Level, averages
 from qcodes_qreadout.kernels.steps import Branch, Wiring, at_pairs
 from qcodes_qreadout.records import Records, TimeTags, Traces
 from qcodes_qreadout.records.front_end import FrontEnd, window_samples
-from qcodes_qreadout.signals.laws import Arrivals, Hidden, Law, Span
+from qcodes_qreadout.signals.arrivals import Arrivals
+from qcodes_qreadout.signals.laws import Hidden, Law, Span
 from qcodes_qreadout.signals.stays import Stays
 
 MAX_STATES = 64

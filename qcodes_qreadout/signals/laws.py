@@ -1,4 +1,9 @@
-"""What a signal tells the filter: for some samples, the chance and density of every branch."""
+"""What a signal tells the filter: for some samples, the chance and density of every branch.
+
+A *branch* leads from one hidden state to another. A `Law` gives its densities as any function of
+the samples. A `FormulaLaw`, and the `ListedLaw` in `listed`, are faster: their kernels are *fused*,
+which means that they find the densities inside the recursion.
+"""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -8,14 +13,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Array, Floats, Integers
-from qcodes_qreadout._util.curve import Quantity
 from qcodes_qreadout.kernels.computed import ComputedSteps, Formula, Given, Sampled, evaluate
-from qcodes_qreadout.kernels.exponential import log_expm, log_sum
-from qcodes_qreadout.kernels.listed import ListedSteps, Spelt
 from qcodes_qreadout.kernels.steps import Steps, Wiring
-
-_DENSE = 1 << 15  # A table lists every symbol up to the largest while it has fewer entries.
-_CACHED = 1 << 13  # So many samples stay in the processor's cache through several operations.
 
 
 class Span(NamedTuple):
@@ -55,9 +54,8 @@ class Hidden(NamedTuple):
     """
 
     owners: Integers  # (hidden,): the hypothesis's state that each belongs to.
-    log_start: (
-        Floats  # (nodes, states, hidden): given the first state, each node's and one's chance.
-    )
+    log_start: Floats
+    """Shape (nodes, states, hidden): for each first state, each node and hidden state's chance."""
 
     @classmethod
     def plain(cls, states: int, weights: Any = (1.0,)) -> "Hidden":
@@ -71,9 +69,9 @@ class Hidden(NamedTuple):
 
 @dataclass
 class Law:
-    """A model of the samples of a span. Its last row also holds for any later sample.
+    """A model of the samples of a span.
 
-    By itself it runs on the generic kernel. Its subclasses run on fused ones.
+    It has a *row* for each of their times. The last also holds for any later sample.
     """
 
     span: Span
@@ -87,13 +85,14 @@ class Law:
     memory: int = 0  # How many earlier samples the densities depend on.
     centred: bool = True  # Whether a step ends in the middle of its sample, or else at its end.
 
-    stride: ClassVar[float] = 64
+    longest_stretch: ClassVar[float] = 64
     """The most samples that `bind` should get at once."""
-    page = 1 << 16
-    """How many entries of matrices one law should hold."""
+    page_entries = 1 << 16
+    """What the span of one law should keep nodes x times x branches to."""
 
     @functools.cached_property
     def _generic(self) -> ComputedSteps:
+        """The steps of a kernel that is handed the log-densities in place of samples."""
         densities = 1 + max(branch.density for branch in self.wiring.branches)
         table = np.empty((len(self.means), self.means.shape[2], 0))
         return ComputedSteps(self.wiring, Given(densities), table, self.log_chances)
@@ -163,7 +162,7 @@ class Law:
 class FormulaLaw(Law):
     """A law whose densities are a formula of a table, shape (nodes, times, columns)."""
 
-    stride = np.inf
+    longest_stretch = np.inf
 
     def __init__(
         self, span: Span, hidden: Hidden, means: Array, steps: ComputedSteps, centred: bool
@@ -187,135 +186,3 @@ class FormulaLaw(Law):
 
 def _evaluate(formula: Formula, table: Floats, signal: Array, node: int, rows: Integers) -> Floats:
     return evaluate(formula, table[node, rows], signal.view(float).reshape(*signal.shape, -1))
-
-
-class ListedLaw(Law):
-    """A law for samples that are, or are sorted into, whole numbers: *symbols*.
-
-    Args:
-        listing: Takes rising symbols, and returns the log of each branch's chance together with
-            that symbol, shape (nodes, times, symbols, branches).
-        edges: If given, a sample's symbol is the number of these that it reaches.
-    """
-
-    stride = np.inf
-
-    def __init__(
-        self, span: Span, hidden: Hidden, means: Array, wiring: Wiring,
-        listing: Callable[[Integers], Floats], edges: tuple[float, ...] | None = None,
-    ) -> None:  # fmt: skip
-        chances = np.zeros((1, means.shape[2], len(wiring.branches)))
-        self.listing, self._edges, self.page = listing, edges, 256 * min(len(means), 32)
-        self._steps: dict[Hashable, ListedSteps] = {}
-        super().__init__(span, hidden, means, wiring, chances, self._look_up, centred=False)
-
-    def _look_up(self, signal: Array, node: int, rows: Integers) -> Floats:
-        found, places = np.unique(self._symbols(signal), return_inverse=True)
-        return np.asarray(self.listing(found)[node, rows, places])
-
-    def _symbols(self, signal: Array) -> Array:
-        if self._edges is None:
-            return np.array(signal, np.int32, order="C")
-        return _reached(self._edges, signal)
-
-    def _spell(
-        self, stretch: Samples, shared: dict[Hashable, Any]
-    ) -> tuple[range | tuple[int, ...], Spelt]:
-        """Return the symbols that a table must list for each time, and each sample's place."""
-        key = self._edges, self.log_chances.shape
-        if key in shared:
-            return shared[key]  # type: ignore[no-any-return]
-        values = stretch.values if self._edges is None else stretch.signal()
-        invalid = (
-            None if values.dtype.kind != "f" or np.isfinite(values).all() else ~np.isfinite(values)
-        )
-        places, times = (
-            self._symbols(values if invalid is None else np.where(invalid, 0, values)),
-            self.means.shape[2],
-        )
-        listed: range | tuple[int, ...] = range(
-            max(8, 1 << int(places.max(initial=0)).bit_length())
-        )
-        if len(listed) > 1024 or len(listed) > max(64, _DENSE / self.log_chances.size):
-            found, inverse = np.unique(places, return_inverse=True)
-            listed, places = tuple(found.tolist()), inverse.astype(np.int32)
-        if times > 1:
-            places += (self.rows(stretch) * len(listed)).astype(np.int32)
-        if invalid is not None:
-            places[invalid] = times * len(listed)
-        return shared.setdefault(key, (listed, Spelt.of(places)))  # type: ignore[no-any-return]
-
-    def bind(
-        self, stretch: Samples, node: int, past: Floats, shared: dict[Hashable, Any]
-    ) -> tuple[ListedSteps, Spelt]:
-        listed, spelt = self._spell(stretch, shared)
-        steps = self._steps.get(listed)
-        if steps is None:
-            logs = self.listing(np.array(listed, np.int64))
-            rows = logs.reshape(len(logs), -1, logs.shape[3])
-            invalid = np.full_like(rows[:, :1], -np.inf)
-            steps = ListedSteps(self.wiring, np.concatenate([rows, invalid], axis=1))
-            self._steps = dict(list(self._steps.items())[-1:]) | {listed: steps}
-        return steps, spelt
-
-    def numbers(self, stretch: Samples, shared: dict[Hashable, Any]) -> Floats:
-        return self.bind(stretch, 0, np.empty(0), shared)[0].logs
-
-    def bind_some(
-        self,
-        stretch: Samples,
-        chosen: Integers,
-        node: int,
-        past: Floats,
-        shared: dict[Hashable, Any],
-    ) -> tuple[Steps, Any]:
-        steps, spelt = self.bind(stretch, node, past, shared)
-        return steps, steps.pick(spelt, chosen)
-
-    def contract(self, shots: Spelt, slopes: Floats, changes: Floats) -> Floats:
-        from scipy.sparse import csr_array
-
-        _, steps, count = slopes.shape
-        rows, starts = (
-            shots.symbols[shots.starts[:, np.newaxis] + np.arange(steps)].ravel(),
-            np.arange(count + 1) * steps,
-        )
-        matrices = (
-            csr_array((own.T.ravel(), rows, starts), (count, changes.shape[2])) for own in slopes
-        )
-        return np.sum([matrix @ changes[:, n].T for n, matrix in enumerate(matrices)], axis=0).T  # type: ignore[no-any-return]
-
-
-def _reached(edges: tuple[float, ...], signal: Array) -> Array:
-    """Do what `np.searchsorted` does, several times as fast, by way of an even grid."""
-    step = np.diff(edges).min(initial=1 + edges[-1] - edges[0]) / 2
-    if edges[-1] - edges[0] > step * (1 << 16):
-        return np.searchsorted(edges, signal, "right").astype(np.int32, order="C")
-    grid = np.arange(edges[0] - step, edges[-1] + step, step)
-    floors = np.searchsorted(edges, grid - step / 2).astype(np.int32)
-    nexts, places = np.append(edges, np.inf)[floors], np.empty(signal.shape, np.int32)
-    flat, out = signal.reshape(-1), places.reshape(-1)
-    for first in range(0, flat.size, _CACHED):
-        part = flat[first : first + _CACHED]
-        cells = ((part - grid[0]) * (1 / step)).clip(0, len(grid) - 1).astype(np.intp)
-        out[first : first + _CACHED] = floors.take(cells) + (part >= nexts.take(cells))
-    return places
-
-
-class Arrivals(NamedTuple):
-    """A model of time tags."""
-
-    hidden: Hidden
-    intensities: list[tuple[Quantity, ...]]  # For each node, each state's in 1/s.
-    dead_time: float = 0.0  # In s.
-    switching: tuple[tuple[float, ...], ...] = ((0.0,),)
-    """The rates in 1/s among the values of a nuisance. Each has its own copy of the states."""
-
-
-def log_dead_credit(dark: Floats, dead_time: float) -> Floats:
-    """Return the log of the factor on a photon's weight that allows for its dead time.
-
-    No photon can be missed in that time, so the factor takes back the chance of seeing none.
-    `dark` is the rates' matrix less the intensities, shape (..., states, states), in 1/s.
-    """
-    return -log_sum(log_expm(dark * dead_time), -1) if dead_time else np.zeros(dark.shape[:-1])

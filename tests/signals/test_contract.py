@@ -16,7 +16,7 @@ from qcodes_qreadout.detection.bank import detector_of
 from qcodes_qreadout.detection.checking.verdict import mismatch
 from qcodes_qreadout.filtering import gradients, reference
 from qcodes_qreadout.model.hypothesis import jumps_of, log_initial
-from qcodes_qreadout.signals import kinds, laws
+from qcodes_qreadout.signals import kinds, laws, listed
 from qcodes_qreadout.signals.base import Drawn, Signal
 from qcodes_qreadout.signals.light.signal import Bursts, Light
 from qcodes_qreadout.signals.stays import SampledStays
@@ -135,7 +135,7 @@ def test_every_kind_has_an_example():
 @pytest.mark.parametrize("kernel", ["its own", "generic"])
 def test_the_kernels_give_what_the_reference_does(name, kernel, monkeypatch):
     if kernel == "generic":
-        for fused in (laws.FormulaLaw, laws.ListedLaw):
+        for fused in (laws.FormulaLaw, listed.ListedLaw):
             monkeypatch.setattr(fused, "bind", laws.Law.bind)
     bank, records = bank_of(name), shots_of(name, 21)["1"]
 

@@ -12,9 +12,10 @@ from qcodes_qreadout._util.arrays import Floats, Integers
 from qcodes_qreadout._util.curve import Level, combined
 from qcodes_qreadout.kernels.exponential import log_sum
 from qcodes_qreadout.records import TimeTags
+from qcodes_qreadout.signals.arrivals import Arrivals, log_dead_credit
 from qcodes_qreadout.signals.base import Drawn, Jumps
 from qcodes_qreadout.signals.effects import WithEffects
-from qcodes_qreadout.signals.laws import Arrivals, Hidden, Span, log_dead_credit
+from qcodes_qreadout.signals.laws import Hidden, Span
 from qcodes_qreadout.signals.poisson.signal import Poisson
 from qcodes_qreadout.signals.stays import Stays
 

@@ -22,8 +22,10 @@ from qcodes_qreadout._util.curve import (
 from qcodes_qreadout.kernels.counting import log_count_matrices
 from qcodes_qreadout.kernels.steps import Wiring, at_pairs
 from qcodes_qreadout.records import Counts, Records, TimeTags
+from qcodes_qreadout.signals.arrivals import Arrivals
 from qcodes_qreadout.signals.base import Drawn, Jumps, Signal, one_for_each_state
-from qcodes_qreadout.signals.laws import Arrivals, Hidden, Law, ListedLaw, Span
+from qcodes_qreadout.signals.laws import Hidden, Law, Span
+from qcodes_qreadout.signals.listed import ListedLaw
 from qcodes_qreadout.signals.stays import SampledStays, Stays
 
 

@@ -14,7 +14,8 @@ from qcodes_qreadout.kernels.exponential import log_matmul
 from qcodes_qreadout.kernels.steps import Wiring, at_pairs
 from qcodes_qreadout.records import Counts, Records, Traces
 from qcodes_qreadout.signals.base import Drawn, Jumps, Signal, one_for_each_state
-from qcodes_qreadout.signals.laws import Hidden, Law, ListedLaw, Span
+from qcodes_qreadout.signals.laws import Hidden, Law, Span
+from qcodes_qreadout.signals.listed import ListedLaw
 from qcodes_qreadout.signals.stays import SampledStays
 
 
