@@ -63,22 +63,32 @@ def evaluate(formula: Formula, table: Floats, signal: Floats) -> Floats:
 
 class ComputedSteps(Steps):
     """A formula with its table, shape (nodes, times, columns), and the log of each branch's chance,
-    shape (nodes or 1, times, branches)."""
+    shape (nodes or 1, times, branches). `levels` are usual samples at the last time, if known."""
 
     signature, suits_vectors = "qqqdddqqq", True
 
     def __init__(
-        self, wiring: Wiring, formula: Formula, table: Floats, log_chances: Floats
-    ) -> None:
+        self, wiring: Wiring, formula: Formula, table: Floats, log_chances: Floats,
+        levels: Array | None = None,
+    ) -> None:  # fmt: skip
         super().__init__()
         self.wiring, self.formula, self.past = wiring, formula, formula.memory * formula.parts
-        self.table = table
+        self.table, self._levels = table, levels
         self.log_chances = np.broadcast_to(log_chances, (*table.shape[:2], len(wiring.branches)))
         self._tables: dict[str, tuple[Array, int]] = {}
 
     @functools.cached_property
     def _steady(self) -> tuple[bool, ...]:
         return steady_states(self.wiring, self.log_chances)
+
+    @functools.cached_property
+    def contrast(self) -> float:  # type: ignore[override]
+        if self._levels is None:
+            return 0.0
+        parts = np.stack([self._levels.real, self._levels.imag][: self.formula.parts], axis=1)
+        signal = parts[:, np.newaxis].repeat(1 + self.formula.memory, axis=1)
+        logs = evaluate(self.formula, self.table[0, -1:], signal)
+        return float(np.nan_to_num(np.ptp(logs, axis=2).max(), posinf=0))
 
     @functools.cached_property
     def _fits_single(self) -> bool:

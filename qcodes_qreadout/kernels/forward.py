@@ -8,6 +8,7 @@ one wide step at a time. In double precision all are exact.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -23,7 +24,9 @@ from qcodes_qreadout.kernels.tracing.machine import Kernel
 
 Ladder = tuple[tuple[Plan, int], ...]  # Kernels, each with the steps in one of its blocks.
 
-_LONG_BLOCK = 128  # Longer ones would gain little, and more often leave the range of numbers.
+_BLOCKS = 128, 64, 32, 16, 8, 4  # Steps in a block. Longer ones would gain little.
+_ROOM = {"f4": 52, "f8": 400}  # How far a log may move within a block, less a margin for chance.
+_LEAST_SINGLE_BLOCK = 16  # With fewer steps, double precision is as quick.
 _MOST_PRODUCTS, _MOST_VECTOR_PRODUCTS = 2000, 600  # In one step. More take too long to compile.
 
 
@@ -33,7 +36,7 @@ def advance(
     """Take the next steps of some shots. The plan's precision is tried first."""
     kind = plan.kind if plan.kind == "f8" or steps.suits_single(shots) else "f8"
     plan = plan._replace(kind=kind, outcomes=rule.outcomes if rule else ())
-    ladder = _ladder(steps.wiring, state.vectors, steps.suits_vectors, plan)
+    ladder = _ladder(steps.wiring, state.vectors, steps.suits_vectors, plan, steps.contrast)
     _climb(state, node, steps, shots, node, ladder, rule.numbers if rule else None)
 
 
@@ -45,12 +48,16 @@ def scan(state: State, node: int, steps: Steps, shots: Any, out: Floats) -> None
     """
     assert out.flags.c_contiguous
     assert out.shape[2] == state.rows.shape[2]
-    ladder = _ladder(steps.wiring, state.vectors, steps.suits_vectors, Plan(report=out.shape[1]))
+    ladder = _ladder(
+        steps.wiring, state.vectors, steps.suits_vectors, Plan(report=out.shape[1]), steps.contrast
+    )
     _climb(state, node, steps, shots, node, ladder, out)
 
 
 @functools.lru_cache(maxsize=256)
-def _ladder(wiring: Wiring, vectors: int, suits_vectors: bool, plan: Plan) -> Ladder:
+def _ladder(
+    wiring: Wiring, vectors: int, suits_vectors: bool, plan: Plan, contrast: float
+) -> Ladder:
     """Return the kernels to try. The quick ones use the method with the least work, if any."""
     filled = np.zeros((wiring.states,) * 2, int)
     filled[*zip(*wiring.entries(), strict=True)] = 1
@@ -63,11 +70,19 @@ def _ladder(wiring: Wiring, vectors: int, suits_vectors: bool, plan: Plan) -> La
         work["vectors"] = 1.5 * direct
     quick = plan._replace(method=min(work, key=work.__getitem__))
     double = quick._replace(kind="f8", alone=False)
-    careful = (double._replace(method="careful"), _LONG_BLOCK)
+    careful = (double._replace(method="careful"), _BLOCKS[0])
     if quick.method == "careful":
         return (careful,)
-    singles = ((quick, _LONG_BLOCK), (quick, 32)) if plan.kind == "f4" else ()
-    return (*singles, (double, _LONG_BLOCK), (double, 16), careful)
+    # About how far a step moves the log of an entry, noise included.
+    growth = contrast + 0.6 * math.sqrt(contrast)
+    longest = {
+        kind: next((block for block in _BLOCKS if block * growth < room), 0)
+        for kind, room in _ROOM.items()
+    }
+    ladder = [(double, block) for block in (longest["f8"], longest["f8"] // 8) if block in _BLOCKS]
+    if plan.kind == "f4" and longest["f4"] >= _LEAST_SINGLE_BLOCK:
+        ladder.insert(0, (quick, longest["f4"]))
+    return (*ladder, careful)
 
 
 def _climb(

@@ -108,6 +108,8 @@ class Steps(ABC):
     """How many numbers of a shot's latest samples a step needs."""
     suits_vectors = False
     """Whether the reader's `Block` also holds for products with vectors of entries up to 2."""
+    contrast = 0.0
+    """The usual log ratio, in one step, of the true state's density to the least; 0 if unknown."""
     signature: str
     """The types of `arguments`, as `Kernel` takes them."""
 

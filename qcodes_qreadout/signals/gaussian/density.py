@@ -171,9 +171,8 @@ def tabulated(mixture: Mixture, formula: Formula, columns: list[Any], span: Span
     for own, column in zip(table, columns, strict=True):
         own[:] = column
     wiring = Wiring(states.levels.shape[1], tuple(mixture.branches))
-    steps = ComputedSteps(
-        wiring, formula, table.transpose(1, 2, 0)[:, kept], mixture.log_chances.T[kept]
-    )
+    rows, chances = table.transpose(1, 2, 0)[:, kept], mixture.log_chances.T[kept]
+    steps = ComputedSteps(wiring, formula, rows, chances, states.levels[0, :, -1])
     return FormulaLaw(
         span, states.hidden, states.levels[..., kept], steps, states.centred and not span.split_step
     )
