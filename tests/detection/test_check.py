@@ -330,3 +330,14 @@ def test_totals_alone_cannot_tell_a_dim_population_from_the_brightness():
     free = qr.qubit(qr.Poisson([1e5, 8e4])).populations(counts, free_gain=True)["1"]
 
     assert_array_equal(free[1:], (0, 1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shots", range(300, 4000, 300))
+def test_a_moved_state_is_noticed_when_three_are_prepared_in_turn(shots):
+    bank = qr.qubit(qr.Gaussian([0, 1, 2], 1), t1=1e6)
+    noise = np.random.default_rng(shots).normal(size=(shots, 50))
+    traces = qr.Traces(np.resize([0, 1, 1.5], shots)[:, np.newaxis] + noise, 1)
+
+    with pytest.warns(qr.MismatchWarning):
+        bank.decide(traces)

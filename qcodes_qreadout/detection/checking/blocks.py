@@ -1,5 +1,6 @@
 """Shots reduced to a few blocks of time: the mean signal in each, or its photons."""
 
+import itertools
 import math
 from dataclasses import replace
 from functools import lru_cache
@@ -180,8 +181,9 @@ def _spread_out(records: Records, shots: int) -> list[Records]:
     if len(records) <= shots:
         return [records]
     if isinstance(records, TimeTags) or isinstance(records.values, np.ndarray):
-        stride = math.ceil(len(records) / shots) | 1  # Odd, since two states may alternate.
-        return [records[::stride]]
+        # Two or three states may be prepared in turn, and the stride must meet each of them.
+        strides = itertools.count(math.ceil(len(records) / shots))
+        return [records[:: next(n for n in strides if n % 2 and n % 3)]]
     reads = min(_LAZY_READS, shots)
     firsts = np.linspace(0, len(records) - shots // reads, reads).astype(int)
     return [records[first : first + shots // reads] for first in firsts]
