@@ -109,27 +109,45 @@ class _DotProducts:
             weights = self._row(first + n).shifted(first + offset, "f8", width)[0]
             sums[n] += numbers.astype("f8") * weights
 
-    def over(self, first: Lanes, count: Lanes) -> Lanes:
-        """Return I and Q side by side, or I twice. A plain `count` gives faster code."""
-        known = isinstance(count, int)
-        sums, done = Memory.local(2, "f8", _SHORT), 0
+    def _one(self, n: Lanes) -> Lanes:
+        """Return number `n`'s terms of I and Q."""
+        return self._numbers[n].astype("f8") * joined([self._row(n)[n], self._row(n + 1)[n]])
+
+    def _long_runs(self, first: Lanes, count: Lanes) -> list[Lanes]:
+        """Return both rows' sums as short vectors. `count` is a multiple of `_LONG`."""
+        sums = Memory.local(2, "f8", _LONG)
+        sums[0] = sums[1] = 0.0
+        for offset in loop(0, count, _LONG):
+            self._add(sums, _LONG, first, offset, _LONG)
+        return [_folded(sums[n], _SHORT) for n in range(2)]
+
+    def _pair(self, one: Lanes, other: Lanes) -> Lanes:
+        """Return I and Q side by side, or I twice, from both rows' sums."""
+        if not self._iq:
+            one = other = _folded(one, 2)
+        return _folded(one + shuffled(other, other, [k ^ 1 for k in range(other.lanes)]), 2)
+
+    def over_block(self, first: Lanes, count: int) -> Lanes:
+        """Return the pair for some numbers, in code that is unrolled for their count."""
+        if count == 1:
+            return self._one(first)
+        width, done = 2 if count == 2 else _SHORT, 0
+        sums = Memory.local(2, "f8", width)
         sums[0] = sums[1] = -0.0  # Unlike 0.0, this is optimised away.
-        if not known or count >= 2 * _LONG:
-            many, done = Memory.local(2, "f8", _LONG), count & -_LONG
-            many[0] = many[1] = 0.0
-            for offset in loop(0, done, _LONG):
-                self._add(many, _LONG, first, offset, _LONG)
-            sums[0], sums[1] = _folded(many[0], _SHORT), _folded(many[1], _SHORT)
-        if known:
-            for offset in range(done, count, _SHORT):
-                self._add(sums, _SHORT, first, offset, min(_SHORT, count - offset))
-        else:
-            for offset in loop(done, count):
-                self._add(sums, _SHORT, first + offset, 0, 1)
-        if self._iq:
-            return _folded(sums[0] + shuffled(sums[1], sums[1], [1, 0, 3, 2]), 2)
-        pair = _folded(sums[0], 2)
-        return pair + shuffled(pair, pair, [1, 0])
+        if count >= 2 * _LONG:
+            done = count & -_LONG
+            sums[0], sums[1] = self._long_runs(first, done)
+        for offset in range(done, count, width):
+            self._add(sums, width, first, offset, min(width, count - offset))
+        return self._pair(sums[0], sums[1])
+
+    def over_part(self, first: Lanes, count: Lanes) -> Lanes:
+        """Do the same for a count that is known only when the kernel runs."""
+        pair, done = Memory.local(1, "f8", 2), count & -_LONG
+        pair[0] = self._pair(*self._long_runs(first, done))
+        for n in loop(first + done, first + count):
+            pair[0] += self._one(n)
+        return pair[0]
 
 
 @functools.cache
@@ -172,11 +190,13 @@ def _kernel(kind: str, parts: int, iq: bool, size: int) -> Kernel:
 
             def total(block: Lanes, first: Lanes, count: Lanes) -> Lanes:
                 shifts = (bias[part] * bias_weights(block)[part] for part in range(parts))
-                return sum(shifts, products.over(first * parts, count * parts))
+                over = products.over_block if isinstance(count, int) else products.over_part
+                return sum(shifts, over(first * parts, count * parts))
 
             def put(block: Lanes, pair: Lanes) -> None:
                 results[block] = pair if iq else lane_of(pair, 0)
 
+            # The first block may have begun in an earlier call, and the last is left unfinished.
             unfinished[0] += total(0, 0, np.minimum(size - filled, samples))
             with when(blocks > 0):
                 put(0, unfinished[0])

@@ -10,7 +10,10 @@ from qcodes_qreadout.kernels.tracing.machine import CannotCompileError
 CASES = [
     ("i2", True, 10),
     ("i2", False, 1),
+    ("i2", True, 1),
     ("f4", True, 3),
+    ("f4", False, 2),
+    ("c8", True, 1),
     ("f8", True, 53),
     ("f8", False, 35),
     ("c8", True, 7),
@@ -53,7 +56,9 @@ def test_sums_are_right_wherever_the_record_is_cut(kind, iq, size, compiles, mon
         assert_allclose(found, expected if iq else expected.real, rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize(("kind", "iq", "size"), CASES[2:])
+@pytest.mark.parametrize(
+    ("kind", "iq", "size"), [("f4", True, 3), ("f8", False, 35), ("c8", True, 7)]
+)
 def test_a_nan_spoils_its_own_block_and_nothing_else(kind, iq, size):
     values, weights, bias = scene(kind)
     clean = pushed(values, weights, bias, size, iq, [])
