@@ -12,11 +12,9 @@ import numpy as np
 from timing import best_times, describe_machine, report
 from workloads import PHOTONS, QUBIT, SAMPLES, SHOTS, draw, draw_tags
 
-import qcodes_qreadout as qr
-
 FIRST_BATCH = (
     "import numpy as np, qcodes_qreadout as qr;"
-    "qr.qubit(qr.Gaussian([0, 1], 5e-8), t1=5e-6).decide(qr.Traces(np.zeros((100, 100)), 1e-8))"
+    "qr.qubit(qr.Gaussian([0, 1], 1), t1=500).decide(qr.Traces(np.random.randn(100, 100), 1))"
 )
 
 
@@ -50,7 +48,7 @@ def main():
         *(draw(PHOTONS, np.int64, samples=n, dt=1e-5) for n in (SAMPLES, 10 * SAMPLES)),
     )
     grow("photons", PHOTONS, draw_tags(SHOTS, 30), draw_tags(SHOTS, 300))
-    points = qr.Traces(np.zeros((10**7, 1), np.float32), 1e-6)
+    points = draw(QUBIT, np.float32, 10**7, samples=1, dt=1e-7)
     grow("single points, to 1e7", QUBIT, points[: 10**6], points)
 
     ours, floor = best_times(

@@ -78,8 +78,8 @@ def running(plain):
     stopped = decide(clear, early, stop_error=1e-2)
     row("`stop_error`, stops in the first fifth", stopped, "`decide`", decide(clear, early))
     bank = qr.qubit(workloads.signals()["offsets"][0], t1=5e-6, excitation_rate=1e4)
-    stopped, few = decide(bank, plain[:500], stop_error=1e-9), decide(bank, plain[:500])
-    row("`stop_error`, 9 offsets, no shot of 500 stops", stopped, "`decide`", few)
+    stopped = decide(bank, plain, stop_error=1e-9)
+    row("`stop_error`, 9 offsets, no shot stops", stopped, "`decide`", decide(bank, plain))
     row("`final_state`", partial(QUBIT.final_state, plain), "`decide`", whole)
     row("`estimate`", partial(QUBIT.estimate, plain), "`decide`", whole)
 

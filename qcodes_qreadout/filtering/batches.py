@@ -16,9 +16,9 @@ from qcodes_qreadout.kernels.tracing.tiles import in_place
 from qcodes_qreadout.records import Records, TimeTags
 from qcodes_qreadout.records.front_end import FrontEnd, window_samples
 
-_IN_HAND = 1 << 20  # Samples that all threads together work on at once.
+_IN_HAND = 1 << 20  # Numbers that all threads together work on at once.
 _PHOTONS = 1 << 15  # In one group of time tags.
-_GROUP_BYTES = 24 << 20
+_MOST_BYTES = 48 << 20  # That all threads together may have to copy.
 _WORTH_A_THREAD = 1 << 23  # Samples times `Engine.width`: about the cost of starting a group.
 _LONGEST_SINGLE = 1 << 14  # With more steps, most shots would have to be done again in double.
 
@@ -97,14 +97,15 @@ def cut(engine: Engine, front_end: FrontEnd, records: Records) -> tuple[float, l
     stride = 8 * LONG if steps >= 4 * LONG else min(steps * front_end.decimate, LONG // 4)
     if not (engine.fused and in_place(records.values)):
         return stride, groups(len(records), stride + 4 * engine.width)
-    # Kernels read these samples where they lie, and copy only the shots that they give up on.
+    # Kernels read these samples where they lie, and copy only the shots that they give up on. So
+    # groups may be large, which saves Python's time for each.
     mixes = front_end.frequency is not None or front_end.baseline or front_end.decimate > 1
-    sample = records.values.itemsize + (16 / front_end.decimate if mixes else 0)
-    size = len(records) * (stride * sample + 32 * engine.width)
+    sample_bytes = records.values.itemsize + (16 / front_end.decimate if mixes else 0)
+    rounds = len(records) * max(stride * sample_bytes / _MOST_BYTES, 4 * engine.width / _IN_HAND)
     work = len(records) * steps * max(front_end.decimate, engine.width)
     threads = max(1, min(thread_count(), work // _WORTH_A_THREAD))
-    count = threads * math.ceil(size / threads / _GROUP_BYTES)
-    return stride, _slices(len(records), math.ceil(len(records) / count), math.ceil)
+    size = math.ceil(len(records) / threads / math.ceil(rounds or 1))
+    return stride, _slices(len(records), size, math.ceil)
 
 
 def _steps(front_end: FrontEnd, records: Records) -> int:

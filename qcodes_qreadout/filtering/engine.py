@@ -10,8 +10,8 @@ import numpy as np
 from qcodes_qreadout._util.arrays import Floats, Integers
 from qcodes_qreadout._util.curve import Curve
 from qcodes_qreadout.kernels.exponential import log_matmul
+from qcodes_qreadout.kernels.matrices.steps import Steps
 from qcodes_qreadout.kernels.state import MOST_NUMBERS, State
-from qcodes_qreadout.kernels.steps import Steps
 from qcodes_qreadout.model.hypothesis import Hypothesis, jumps_of, log_initial
 from qcodes_qreadout.model.jumps import Jumps
 from qcodes_qreadout.signals.base import Signal

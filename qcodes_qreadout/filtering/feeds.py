@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout._util.arrays import Integers
-from qcodes_qreadout.kernels import gaps, mixing
+from qcodes_qreadout.kernels.preparing import gaps, mixing
 from qcodes_qreadout.records import Counts, Records, Sampled, TimeTags, Traces
 from qcodes_qreadout.records.front_end import (
     FrontEnd,

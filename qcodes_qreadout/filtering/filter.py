@@ -12,9 +12,9 @@ from qcodes_qreadout.filtering.feeds import Stretch
 from qcodes_qreadout.filtering.samples import SampleEngine
 from qcodes_qreadout.kernels import forward
 from qcodes_qreadout.kernels.exponential import log_matmul, log_sum
+from qcodes_qreadout.kernels.matrices.steps import Steps
 from qcodes_qreadout.kernels.recursion import Plan
 from qcodes_qreadout.kernels.state import MOST_NUMBERS, State
-from qcodes_qreadout.kernels.steps import Steps
 from qcodes_qreadout.kernels.tracing.machine import CannotCompileError
 from qcodes_qreadout.signals.laws import Samples
 

@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any
 
 from qcodes_qreadout.filtering.engine import Chain, Engine, Page, curves
+from qcodes_qreadout.kernels.matrices.steps import Steps
 from qcodes_qreadout.kernels.state import State
-from qcodes_qreadout.kernels.steps import Steps
 from qcodes_qreadout.model.hypothesis import Hypothesis
 from qcodes_qreadout.model.jumps import Jumps
 from qcodes_qreadout.signals.base import Signal

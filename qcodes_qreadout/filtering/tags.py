@@ -10,11 +10,11 @@ from qcodes_qreadout._util.arrays import Floats, Mask
 from qcodes_qreadout._util.curve import Curve, at, averages, extremes
 from qcodes_qreadout.filtering.engine import Chain, Engine, Page, curves
 from qcodes_qreadout.filtering.feeds import Photons
-from qcodes_qreadout.kernels import gaps
 from qcodes_qreadout.kernels.exponential import log_expm
-from qcodes_qreadout.kernels.listed import ListedSteps, Spelt
+from qcodes_qreadout.kernels.matrices.listed import ListedSteps, Spelt
+from qcodes_qreadout.kernels.matrices.steps import Wiring, at_pairs
+from qcodes_qreadout.kernels.preparing import gaps
 from qcodes_qreadout.kernels.state import State
-from qcodes_qreadout.kernels.steps import Wiring, at_pairs
 from qcodes_qreadout.model.hypothesis import Hypothesis
 from qcodes_qreadout.model.jumps import Jumps
 from qcodes_qreadout.signals.arrivals import log_dead_credit

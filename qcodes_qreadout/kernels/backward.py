@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Floats
-from qcodes_qreadout.kernels.steps import Reader, Steps, Wiring
+from qcodes_qreadout.kernels.matrices.steps import Reader, Steps, Wiring
 from qcodes_qreadout.kernels.tracing import wide
 from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, loop
 from qcodes_qreadout.kernels.tracing.machine import Kernel

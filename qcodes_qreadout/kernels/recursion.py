@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Mask
+from qcodes_qreadout.kernels.matrices.steps import Block, Reader, Wiring
 from qcodes_qreadout.kernels.state import ERROR, GAVE_UP, STOPPED, WIDES
-from qcodes_qreadout.kernels.steps import Block, Reader, Wiring
 from qcodes_qreadout.kernels.stop_rule import is_sure, outcome_weights
 from qcodes_qreadout.kernels.tracing import wide
 from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, any_lane, each, loop, when

@@ -10,7 +10,7 @@ from qcodes_qreadout._util import documents
 from qcodes_qreadout._util.arrays import Array, Floats, Integers
 from qcodes_qreadout._util.checks import as_list
 from qcodes_qreadout._util.curve import Curve, Level, averages
-from qcodes_qreadout.kernels.steps import Branch, Wiring, at_pairs
+from qcodes_qreadout.kernels.matrices.steps import Branch, Wiring, at_pairs
 from qcodes_qreadout.records import Records, TimeTags, Traces
 from qcodes_qreadout.records.front_end import FrontEnd, window_samples
 from qcodes_qreadout.signals.arrivals import Arrivals

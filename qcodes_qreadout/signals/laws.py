@@ -13,8 +13,14 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Array, Floats, Integers
-from qcodes_qreadout.kernels.computed import ComputedSteps, Formula, Given, Sampled, evaluate
-from qcodes_qreadout.kernels.steps import Steps, Wiring
+from qcodes_qreadout.kernels.matrices.computed import (
+    ComputedSteps,
+    Formula,
+    Given,
+    Sampled,
+    evaluate,
+)
+from qcodes_qreadout.kernels.matrices.steps import Steps, Wiring
 
 
 class Span(NamedTuple):

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout._util.arrays import Array, Floats, Integers, Mask
-from qcodes_qreadout.kernels.binning import bins
-from qcodes_qreadout.kernels.listed import ListedSteps, Spelt
-from qcodes_qreadout.kernels.steps import Steps, Wiring
+from qcodes_qreadout.kernels.matrices.listed import ListedSteps, Spelt
+from qcodes_qreadout.kernels.matrices.steps import Steps, Wiring
+from qcodes_qreadout.kernels.preparing.binning import bins
 from qcodes_qreadout.signals.laws import Hidden, Law, Samples, Span
 
 Alphabet: TypeAlias = range | tuple[int, ...]

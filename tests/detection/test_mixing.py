@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qcodes_qreadout.kernels import mixing
+from qcodes_qreadout.kernels.preparing import mixing
 from qcodes_qreadout.kernels.tracing.machine import CannotCompileError
 
 CASES = [

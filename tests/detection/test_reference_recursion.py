@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 import qcodes_qreadout as qr
 from qcodes_qreadout.filtering import reference
-from qcodes_qreadout.kernels import forward, mixing, pointwise, scalar
+from qcodes_qreadout.kernels import forward, pointwise, scalar
+from qcodes_qreadout.kernels.preparing import mixing
 from qcodes_qreadout.kernels.tracing import machine
 
 RATES = np.array([[-0.2, 0.2], [0.5, -0.5]])

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from qcodes_qreadout.kernels.listed import ListedSteps, Spelt
-from qcodes_qreadout.kernels.steps import Wiring
+from qcodes_qreadout.kernels.matrices.listed import ListedSteps, Spelt
+from qcodes_qreadout.kernels.matrices.steps import Wiring
 from qcodes_qreadout.kernels.tracing import wide
 
 

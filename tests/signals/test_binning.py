@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from qcodes_qreadout.kernels import binning
+from qcodes_qreadout.kernels.preparing import binning
 from qcodes_qreadout.kernels.tracing.machine import CannotCompileError
 
 EDGES = {

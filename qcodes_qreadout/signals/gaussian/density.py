@@ -9,8 +9,8 @@ import numpy as np
 
 from qcodes_qreadout._util.arrays import Array, Floats
 from qcodes_qreadout._util.curve import averages
-from qcodes_qreadout.kernels.computed import ComputedSteps, Formula
-from qcodes_qreadout.kernels.steps import Branch, Wiring, at_pairs
+from qcodes_qreadout.kernels.matrices.computed import ComputedSteps, Formula
+from qcodes_qreadout.kernels.matrices.steps import Branch, Wiring, at_pairs
 from qcodes_qreadout.signals.base import Jumps
 from qcodes_qreadout.signals.gaussian.noise import WHITE, NoiseModel, predictors, rounded, whitened
 from qcodes_qreadout.signals.laws import FormulaLaw, Hidden, Law, Span

@@ -19,8 +19,8 @@ from qcodes_qreadout._util.curve import (
     extremes,
     scaled,
 )
-from qcodes_qreadout.kernels.counting import log_count_matrices
-from qcodes_qreadout.kernels.steps import Wiring, at_pairs
+from qcodes_qreadout.kernels.matrices.counting import log_count_matrices
+from qcodes_qreadout.kernels.matrices.steps import Wiring, at_pairs
 from qcodes_qreadout.records import Counts, Records, TimeTags
 from qcodes_qreadout.signals.arrivals import Arrivals
 from qcodes_qreadout.signals.base import Drawn, Jumps, Signal, one_for_each_state

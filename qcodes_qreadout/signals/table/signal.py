@@ -11,7 +11,7 @@ from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.arrays import Floats, Integers
 from qcodes_qreadout._util.curve import Level, averages
 from qcodes_qreadout.kernels.exponential import log_matmul
-from qcodes_qreadout.kernels.steps import Wiring, at_pairs
+from qcodes_qreadout.kernels.matrices.steps import Wiring, at_pairs
 from qcodes_qreadout.records import Counts, Records, Traces
 from qcodes_qreadout.signals.base import Drawn, Jumps, Signal, one_for_each_state
 from qcodes_qreadout.signals.laws import Hidden, Law, Span

@@ -9,7 +9,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Floats
-from qcodes_qreadout.kernels.steps import Branch
+from qcodes_qreadout.kernels.matrices.steps import Branch
 from qcodes_qreadout.signals.base import Jumps
 from qcodes_qreadout.signals.gaussian.density import Mixture, States
 from qcodes_qreadout.signals.gaussian.noise import whitened

@@ -7,7 +7,7 @@ import numpy as np
 
 from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.curve import Curve, Level, averages, scaled
-from qcodes_qreadout.kernels.steps import Branch
+from qcodes_qreadout.kernels.matrices.steps import Branch
 from qcodes_qreadout.signals.gaussian.density import Mixture, States
 from qcodes_qreadout.signals.gaussian.noise import MAX_OFFSETS, whitened
 from qcodes_qreadout.signals.laws import Hidden

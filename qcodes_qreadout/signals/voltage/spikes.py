@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qcodes_qreadout._util import checks
-from qcodes_qreadout.kernels.steps import Branch
+from qcodes_qreadout.kernels.matrices.steps import Branch
 from qcodes_qreadout.signals.gaussian import density
 from qcodes_qreadout.signals.gaussian.density import Mixture, Whitening, parts_of
 from qcodes_qreadout.signals.laws import Law, Span

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Array, Floats, Integers
-from qcodes_qreadout.kernels.chances import plain_chances, steady_states
-from qcodes_qreadout.kernels.formulas import Formula as Formula
-from qcodes_qreadout.kernels.formulas import FormulaReader
-from qcodes_qreadout.kernels.steps import Reader, Steps, Wiring
+from qcodes_qreadout.kernels.matrices.chances import plain_chances, steady_states
+from qcodes_qreadout.kernels.matrices.formulas import Formula as Formula
+from qcodes_qreadout.kernels.matrices.formulas import FormulaReader
+from qcodes_qreadout.kernels.matrices.steps import Reader, Steps, Wiring
 from qcodes_qreadout.kernels.tracing import wide
 from qcodes_qreadout.kernels.tracing.tiles import readable
 

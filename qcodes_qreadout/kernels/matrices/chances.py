@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from qcodes_qreadout._util.arrays import Floats
-from qcodes_qreadout.kernels.steps import Wiring
+from qcodes_qreadout.kernels.matrices.steps import Wiring
 from qcodes_qreadout.kernels.tracing import wide
 
 _FAIR_CHANCE = 0.01  # Dividing by a smaller one would use up too much of the numbers' range.

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcodes_qreadout._util.arrays import Floats, Integers
-from qcodes_qreadout.kernels.steps import Block, Reader, Steps, Wiring
+from qcodes_qreadout.kernels.matrices.steps import Block, Reader, Steps, Wiring
 from qcodes_qreadout.kernels.tracing import wide
 from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, each, loop
 from qcodes_qreadout.kernels.tracing.tiles import columns

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from qcodes_qreadout.kernels.chances import column_densities
-from qcodes_qreadout.kernels.steps import Block, Reader, Wiring
+from qcodes_qreadout.kernels.matrices.chances import column_densities
+from qcodes_qreadout.kernels.matrices.steps import Block, Reader, Wiring
 from qcodes_qreadout.kernels.tracing import wide
 from qcodes_qreadout.kernels.tracing.analysis import UNIT, derivatives, margin, rounding
 from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, Value, lane_of, loop, spread
