@@ -19,7 +19,7 @@ from qcodes_qreadout.records.front_end import FrontEnd, window_samples
 _IN_HAND = 1 << 20  # Numbers that all threads together work on at once.
 _PHOTONS = 1 << 15  # In one group of time tags.
 _MOST_BYTES = 48 << 20  # That all threads together may have to copy.
-_WORTH_A_THREAD = 1 << 23  # Samples times `Engine.width`: about the cost of starting a group.
+_WORTH_A_THREAD = 1 << 22  # Steps times numbers in each. Less takes no longer than to start.
 _LONGEST_SINGLE = 1 << 14  # With more steps, most shots would have to be done again in double.
 
 
@@ -102,7 +102,7 @@ def cut(engine: Engine, front_end: FrontEnd, records: Records) -> tuple[float, l
     mixes = front_end.frequency is not None or front_end.baseline or front_end.decimate > 1
     sample_bytes = records.values.itemsize + (16 / front_end.decimate if mixes else 0)
     rounds = len(records) * max(stride * sample_bytes / _MOST_BYTES, 4 * engine.width / _IN_HAND)
-    work = len(records) * steps * max(front_end.decimate, engine.width)
+    work = len(records) * steps * (front_end.decimate + engine.width)
     threads = max(1, min(thread_count(), work // _WORTH_A_THREAD))
     size = math.ceil(len(records) / threads / math.ceil(rounds or 1))
     return stride, _slices(len(records), size, math.ceil)
