@@ -106,14 +106,15 @@ class ComputedSteps(Steps):
         if kind not in self._tables:
             wides = wide.from_logs(self.log_chances).reshape(*self.table.shape[:2], -1)
             plain = plain_chances(self.wiring, self._steady, self.log_chances)
+            tables = [own.reshape(len(own), -1) for own in (self.table, plain, wides)]
             with np.errstate(over="ignore"):
-                rows = np.concatenate([self.table, wides, plain], 2).astype(kind, "C")
+                rows = np.concatenate(tables, 1).astype(kind, "C")
             self._tables.setdefault(kind, (rows, rows.ctypes.data))
         (rows, address), (values, _, scale, offset, row) = self._tables[kind], shots
         samples = values.shape[1] // (1 if values.dtype.kind == "c" else self.formula.parts)
         return (
             values.ctypes.data, values.strides[0], samples, scale, offset.real, offset.imag,
-            address + node * rows.strides[0], row, rows.shape[1] - 1,
+            address + node * rows.strides[0], row, self.table.shape[1] - 1,
         )  # fmt: skip
 
     def pick(self, shots: Sampled, chosen: Integers) -> Sampled:

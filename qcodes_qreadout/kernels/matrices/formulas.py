@@ -14,6 +14,7 @@ from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, Value, lane_of,
 from qcodes_qreadout.kernels.tracing.tiles import Rows
 from qcodes_qreadout.kernels.tracing.wide import Wide, Wides
 
+_COLUMNS, _PLAIN, _WIDE = range(3)
 _STEP_ERROR = 4.0  # That of a step's exponentials, chances and products, in `UNIT`s.
 _IN_CACHE = 1024  # The most samples' parts, or densities, that a block holds for each shot.
 _DIGITS = {"f8": 35, "f4": 18}  # What is e to this power times smaller than a number is negligible.
@@ -47,9 +48,9 @@ class Formula(Protocol):
 
 
 class FormulaReader(Reader):
-    """Reads samples, and a table with a row for each time.
+    """Reads samples, and three tables that lie end to end and have a row for each time.
 
-    A row holds the formula's `columns`, the chances as wide numbers, and their `plain_chances`.
+    They hold the formula's `columns`, the `plain_chances`, and the chances as wide numbers.
     `constant` says that those columns are the same in every row. The samples have the type
     `source`, and are worked on as `kind`. `arguments` are those of `ComputedSteps.arguments`.
     """
@@ -92,20 +93,23 @@ class FormulaReader(Reader):
     def _read(self, row: Memory) -> list[Lanes]:
         return [spread(row[n], self._kind, self._lanes) for n in range(self._columns)]
 
-    def _densities(self, k: Lanes) -> Memory:
-        """Run the formula for step `k`, and return the rest of its row: the chances."""
-        wiring, parts = self._wiring, self._formula.parts
-        width = self._columns + 3 * len(wiring.branches) + 2 + wiring.states
-        row = Memory(self._table, self._kind).shifted(
-            np.minimum(self._row + self._first + k, self._last) * width
-        )
-        self._numbers = self._constants or self._read(row)
+    def _row_of(self, part: int, k: Lanes) -> Memory:
+        """Return step `k`'s row in one of the three tables."""
+        states, branches = self._wiring
+        widths = self._columns, 2 + states + len(branches), 2 * len(branches)
+        time = np.minimum(self._row + self._first + k, self._last)
+        table = Memory(self._table, self._kind).shifted(sum(widths[:part]) * (self._last + 1))
+        return table.shifted(time * widths[part])
+
+    def _densities(self, k: Lanes) -> None:
+        """Run the formula for step `k`."""
+        parts = self._formula.parts
+        self._numbers = self._constants or self._read(self._row_of(_COLUMNS, k))
         here = self._samples.shifted(k * parts)
         self._signal = [
             [here[p - lag * parts] for p in range(parts)] for lag in range(self._formula.memory + 1)
         ]
         self._shared, self._logs = self._formula(self._numbers, self._signal)
-        return row.shifted(self._columns)
 
     def begin(self, count: Lanes) -> None:
         kind, lanes = self._kind, self._lanes
@@ -139,7 +143,8 @@ class FormulaReader(Reader):
     def plain(self, k: Lanes) -> tuple[list[Lanes], list[Lanes]]:
         states, branches = self._wiring
         self._rows.expect(self._first + k, self._formula.parts)
-        logs = self._densities(k).shifted(2 * len(branches))
+        self._densities(k)
+        logs = self._row_of(_PLAIN, k)
         units, chances = logs.shifted(2), logs.shifted(2 + states)
         columns = column_densities(self._wiring)
         self._stays[0] += logs.shifted(0, self._kind, 2)[0]
@@ -208,7 +213,8 @@ class FormulaReader(Reader):
 
     def wide(self, k: Lanes, sums: Sequence[Sequence[int]], out: Wides) -> Lanes:
         branches = self._wiring.branches
-        chances, weights = Wides(self._densities(k)), Wides.local(len(branches))
+        self._densities(k)
+        chances, weights = Wides(self._row_of(_WIDE, k)), Wides.local(len(branches))
         self._rows.expect(self._first + k, self._formula.parts)
         # Taken out first, so that a wild sample cannot swamp the chances.
         top = np.maximum(functools.reduce(np.maximum, self._logs), spread(wide.ZERO, "f8", 8))
