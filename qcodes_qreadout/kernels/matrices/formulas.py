@@ -73,7 +73,8 @@ class FormulaReader(Reader):
         self._samples = self._history.shifted(self._past)
 
     def start(self, shots: Lanes, shot: Lanes, past: Memory | None) -> Lanes:
-        self._rows = Rows(self._values, self._stride, shots, shot, self._source, self._lanes)
+        shape = self._length, self._formula.parts, self._source, self._lanes
+        self._rows = Rows(self._values, self._stride, shots, shot, *shape)
         for n in range(self._past):
             self._history[n] = past[n].astype(self._kind) if past else 0.0
         return self._length
@@ -136,13 +137,20 @@ class FormulaReader(Reader):
             self._falls[0] += functools.reduce(np.minimum, varying, -1e-30)
             if kind == "f4" and (least := margin(self._logs, self._sample_errors())) is not None:
                 self._margin[0] = np.minimum(least, self._margin[0])
-        fours = self._weights.shifted(0, kind, 4 * lanes)
-        for n in loop(0, (count * len(varying) + 3) >> 2):
+        if varying:
+            self._exponentiate(count, len(varying))
+
+    def _exponentiate(self, count: Lanes, densities: int) -> None:
+        """Turn the stored logs into weights, four at once. Meanwhile memory has time to fetch."""
+        fours = self._weights.shifted(0, self._kind, 4 * self._lanes)
+        for n in loop(0, (count * densities + 3) >> 2):
             fours[n] = np.exp(fours[n])
+            step = (n * (1024 // densities)) >> 8  # About 4 n / densities, without dividing.
+            for k in range(-(-4 // densities)):
+                self._rows.expect(self._first + step + k)
 
     def plain(self, k: Lanes) -> tuple[list[Lanes], list[Lanes]]:
         states, branches = self._wiring
-        self._rows.expect(self._first + k, self._formula.parts)
         self._densities(k)
         logs = self._row_of(_PLAIN, k)
         units, chances = logs.shifted(2), logs.shifted(2 + states)
@@ -215,7 +223,7 @@ class FormulaReader(Reader):
         branches = self._wiring.branches
         self._densities(k)
         chances, weights = Wides(self._row_of(_WIDE, k)), Wides.local(len(branches))
-        self._rows.expect(self._first + k, self._formula.parts)
+        self._rows.expect(self._first + k)
         # Taken out first, so that a wild sample cannot swamp the chances.
         top = np.maximum(functools.reduce(np.maximum, self._logs), spread(wide.ZERO, "f8", 8))
         top = np.where(top <= wide.ZERO, 0.0, top)

@@ -59,25 +59,30 @@ def columns(rows: Sequence[Memory], first: Lanes, kind: str) -> list[Lanes]:
 
 
 class Rows:
-    """The rows of `lanes` shots from `shot` on. Past the last shot, that one repeats."""
+    """The rows of `lanes` shots from `shot` on. Past the last shot, that one repeats.
+
+    Each has so many `samples`, of `parts` numbers each.
+    """
 
     def __init__(
-        self, address: Lanes, stride: Lanes, shots: Lanes, shot: Lanes, kind: str, lanes: int
-    ) -> None:
+        self, address: Lanes, stride: Lanes, shots: Lanes, shot: Lanes, samples: Lanes, parts: int,
+        kind: str, lanes: int,
+    ) -> None:  # fmt: skip
         self._kind, self._lanes = kind, lanes
         self._rows = [
             Memory(address + np.minimum(shot + lane, shots - 1) * stride, kind)
             for lane in range(lanes)
         ]
-        self._next, self._stride = address + (shot + lanes) * stride, stride
+        self._next, self._share = address + (shot + lanes) * stride, lanes * parts * int(kind[1])
+        self._gap = stride - samples * (parts * int(kind[1]))  # In bytes, between two rows.
+        self._rows_per_sample = (lanes << 32) / np.maximum(samples, 1)  # Times 2**32.
 
-    def expect(self, step: Lanes, parts: int) -> None:
-        """Start to fetch a share of the next shots, while sample `step` of these is worked on."""
-        size = self._lanes * parts * int(self._kind[1])  # Bytes that one step reads.
-        for ahead in range(0, min(size, 256), 64):
-            line = (step * size + ahead) >> 6
-            row = Memory(self._next + (line & (self._lanes - 1)) * self._stride, "f8", 8)
-            row.prefetch(line >> (self._lanes.bit_length() - 1))
+    def expect(self, sample: Lanes) -> None:
+        """Start to fetch a share of the next shots, in order, while this sample is worked on."""
+        row = (sample * self._rows_per_sample) >> 32
+        lines = Memory(self._next + sample * self._share + row * self._gap, "f8", 8)
+        for line in range(min(-(-self._share // 64), 4)):
+            lines.prefetch(line)
 
     def copy(self, first: Lanes, count: Lanes, parts: int, put: Callable[..., None]) -> None:
         """Call `put(n, part, numbers)` with column `first + n`, for `count` columns.
