@@ -10,6 +10,7 @@ import numpy as np
 
 from qcodes_qreadout._util import checks
 from qcodes_qreadout._util.arrays import read_only
+from qcodes_qreadout._util.warnings import warn
 from qcodes_qreadout.records.arrays import unwrap
 from qcodes_qreadout.records.labels import SHOT, TIME
 from qcodes_qreadout.records.sampled import SampledRecords
@@ -91,6 +92,11 @@ def _in_order(values: Any) -> Any:
         [dim for dim, role in zip(values.dims, roles, strict=True) if role == wanted]
         for wanted in ("shot", "time")
     )
+    if time and not role_by_name(name := str(time[0])) and not name.startswith("dim_"):
+        warn(
+            f"Frames take the axis {name!r} for the time within a shot. If it is that, name it"
+            " 'frame'. If it is swept, pick one value, or stack it with the shots."
+        )
     data = values.transpose(*shots, *time, ...).data
     data = data.reshape(math.prod(data.shape[: len(shots)]), *data.shape[len(shots) :])
     return data if time else data[:, np.newaxis]

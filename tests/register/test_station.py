@@ -224,3 +224,10 @@ def test_frames_refuse_what_they_cannot_be():
     ]:
         with pytest.raises(ValueError, match=message):
             qr.Frames(values, 1e-3)
+
+
+def test_an_axis_of_unknown_name_is_not_taken_for_time_silently():
+    with pytest.warns(UserWarning, match="take the axis 'wait' for the time"):
+        frames = qr.Frames(xr.DataArray(IMAGES, dims=("shot", "wait", "y", "x")), 1)
+
+    assert frames.values.shape == qr.Frames(xr.DataArray(IMAGES), 1).values.shape == IMAGES.shape
