@@ -53,6 +53,11 @@ class Pooling(NamedTuple):
     log_weights: Floats  # (hypotheses,): each one's share of its outcome.
     log_priors: Floats  # (outcomes,)
 
+    @property
+    def log_hypothesis_priors(self) -> Floats:
+        """The log of each hypothesis's own prior, shape (hypotheses,)."""
+        return np.asarray(self.log_weights + self.log_priors[self.outcome_of])
+
     def by_hypothesis(self, shares: Floats) -> Floats:
         """Spread shares of shape (..., outcomes) over each outcome's hypotheses, by prior."""
         return np.asarray(shares[..., self.outcome_of] * np.exp(self.log_weights))

@@ -9,7 +9,7 @@ import numpy as np
 from qcodes_qreadout._util.arrays import Floats, Mask
 from qcodes_qreadout._util.threads import run_all, thread_count
 from qcodes_qreadout.filtering.engine import Engine
-from qcodes_qreadout.filtering.feeds import SampleFeed, TagFeed, open_feed
+from qcodes_qreadout.filtering.feeds import SampleFeed, TagFeed, changes_samples, open_feed
 from qcodes_qreadout.filtering.filter import LONG, Filter, Likelihoods
 from qcodes_qreadout.kernels.state import LANES
 from qcodes_qreadout.kernels.tracing.tiles import in_place
@@ -99,8 +99,8 @@ def cut(engine: Engine, front_end: FrontEnd, records: Records) -> tuple[float, l
         return stride, groups(len(records), stride + 4 * engine.width)
     # Kernels read these samples where they lie, and copy only the shots that they give up on. So
     # groups may be large, which saves Python's time for each.
-    mixes = front_end.frequency is not None or front_end.baseline or front_end.decimate > 1
-    sample_bytes = records.values.itemsize + (16 / front_end.decimate if mixes else 0)
+    mixed_bytes = 16 / front_end.decimate if changes_samples(front_end) else 0
+    sample_bytes = records.values.itemsize + mixed_bytes
     rounds = len(records) * max(stride * sample_bytes / _MOST_BYTES, 4 * engine.width / _IN_HAND)
     work = len(records) * steps * (front_end.decimate + engine.width)
     threads = max(1, min(thread_count(), work // _WORTH_A_THREAD))

@@ -51,6 +51,11 @@ def _weights(cycles: float, gain: float, first: int, count: int) -> NDArray[np.c
     return np.asarray(gain * np.exp(-2j * np.pi * phases), complex)
 
 
+def changes_samples(front_end: FrontEnd) -> bool:
+    """Return whether a front end does more than cut out a window, and so makes new samples."""
+    return front_end.frequency is not None or bool(front_end.baseline) or front_end.decimate > 1
+
+
 class Mixer:
     """Applies a front end to successive stretches of the same shots."""
 
@@ -62,7 +67,7 @@ class Mixer:
         self._gain = (2.0 if mixes and not pairs else 1.0) / self._size
         if isinstance(records, Counts):
             self._gain = 1.0
-        self._idle = not (mixes or front_end.baseline or self._size > 1)
+        self._idle = not changes_samples(front_end)
         self._zero = np.zeros(shots, complex)
         self._state = np.zeros((shots, 2), complex)
         self._taken = 0

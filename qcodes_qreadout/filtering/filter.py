@@ -15,6 +15,7 @@ from qcodes_qreadout.kernels.exponential import log_matmul, log_sum
 from qcodes_qreadout.kernels.matrices.steps import Steps
 from qcodes_qreadout.kernels.recursion import Plan
 from qcodes_qreadout.kernels.state import MOST_NUMBERS, State
+from qcodes_qreadout.kernels.stop_rule import Rule
 from qcodes_qreadout.kernels.tracing.machine import CannotCompileError
 from qcodes_qreadout.signals.laws import Samples
 
@@ -124,7 +125,7 @@ class Filter:
                 reports.append(report)
             yield page, reports
 
-    def watch(self, stretch: Stretch, rule: forward.Rule) -> Iterator[tuple[Page, Floats]]:
+    def watch(self, stretch: Stretch, rule: Rule) -> Iterator[tuple[Page, Floats]]:
         """Take a stretch in under a rule, and yield `State.stopped` after each page.
 
         The engine must be `alone`. Unlike the other methods, this raises `CannotCompileError`.

@@ -18,7 +18,7 @@ from qcodes_qreadout._util.arrays import Floats
 from qcodes_qreadout.kernels.matrices.steps import Reader, Steps, Wiring
 from qcodes_qreadout.kernels.recursion import Plan, Recursion
 from qcodes_qreadout.kernels.state import State
-from qcodes_qreadout.kernels.stop_rule import Rule as Rule
+from qcodes_qreadout.kernels.stop_rule import Rule
 from qcodes_qreadout.kernels.tracing.lanes import Lanes, Memory, any_lane, loop, when
 from qcodes_qreadout.kernels.tracing.machine import Kernel
 

@@ -49,9 +49,15 @@ def outcome_weights(
     return weights
 
 
-def is_sure(rule: Memory, weights: Sequence[Lanes]) -> Lanes:
-    """Return where one of the outcomes' weights has the rule's odds against the others."""
+def top_and_others(weights: Sequence[Lanes]) -> tuple[Lanes, Lanes]:
+    """Return the largest of the outcomes' weights, and the sum of the rest. Arrays serve too."""
     top, others = weights[0], 0.0
     for weight in weights[1:]:
         top, others = np.maximum(top, weight), others + np.minimum(top, weight)
+    return top, others
+
+
+def is_sure(rule: Memory, weights: Sequence[Lanes]) -> Lanes:
+    """Return where one of the outcomes' weights has the rule's odds against the others."""
+    top, others = top_and_others(weights)
     return others * rule[0] <= top

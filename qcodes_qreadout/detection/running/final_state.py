@@ -46,7 +46,7 @@ def joint_posterior(detector: Detector, records: Records) -> Floats:
         return joint.transpose(2, 0, 1)
     engine, (start, stop) = detector.engine(records), window_span(detector.front_end, records)
     ends = [to_the_end(engine, chain, stop - start) for chain in engine.chains]
-    log_priors = pooling.log_weights + pooling.log_priors[pooling.outcome_of]
+    log_priors = pooling.log_hypothesis_priors
 
     def deliver(shots: slice, done: Filter) -> None:
         with np.errstate(invalid="ignore"):

@@ -18,7 +18,7 @@ from qcodes_qreadout.filtering.feeds import Stretch, open_feed
 from qcodes_qreadout.filtering.filter import LONG, Filter, combine, reported
 from qcodes_qreadout.filtering.tags import TagEngine
 from qcodes_qreadout.kernels import pointwise
-from qcodes_qreadout.kernels.forward import Rule
+from qcodes_qreadout.kernels.stop_rule import Rule, top_and_others
 from qcodes_qreadout.kernels.tracing.machine import CannotCompileError
 from qcodes_qreadout.records import Records, TimeTags
 from qcodes_qreadout.records.front_end import window_span
@@ -89,7 +89,7 @@ def decide_early(detector: Detector, records: Records, error: float) -> Decision
         result.fill(shots, logs, pooling)
         times[result.decision[shots] < 0] = np.nan
 
-    log_priors = pooling.log_weights + pooling.log_priors[pooling.outcome_of]
+    log_priors = pooling.log_hypothesis_priors
     if engine.alone and (rule := Rule.of(tuple(pooling.outcome_of.tolist()), log_priors, error)):
         with contextlib.suppress(CannotCompileError):
             run_all(partial(work, rule), batches.cut(engine, front_end, records)[1])
@@ -113,7 +113,7 @@ def _scanned(
     chains = state.engine.chains
     order = np.concatenate([chain.members for chain in chains])
     outcomes = tuple(pooling.outcome_of[order].tolist())
-    log_priors = (pooling.log_weights + pooling.log_priors[pooling.outcome_of])[order]
+    log_priors = pooling.log_hypothesis_priors[order]
     tables = log_priors.reshape(-1, 1, 1), np.full((1, 1), error)
     for page, reports in state.scan(stretch):
         doubt = np.empty((len(going), page.steps))
@@ -142,9 +142,9 @@ def _doubt(
     # The likeliest term is made e**300, so that no term that could matter underflows.
     unit = reduce(np.maximum, (own.max(axis=0).max(axis=0) for own in logs)) - 300
     weights = np.concatenate([np.exp(own - unit).sum(axis=0) for own in logs])
-    top, *rest = (weights[np.equal(outcomes, own)].sum(axis=0) for own in sorted(set(outcomes)))
-    others = 0 * weights.sum(axis=0)  # Keeps a NaN.
-    for own in rest:
-        top, others = np.maximum(top, own), others + np.minimum(top, own)
+    top, others = top_and_others(
+        [weights[np.equal(outcomes, own)].sum(axis=0) for own in sorted(set(outcomes))]
+    )
+    others = others + 0 * weights.sum(axis=0)  # Keeps a NaN.
     doubt: Floats = others * (1 - error) - top * error
     return doubt
